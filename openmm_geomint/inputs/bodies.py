@@ -1,0 +1,82 @@
+"""The bodies whose centres follow the box: atoms, or whole molecules."""
+
+import numpy as np
+
+from openmm_geomint.inputs.quantities import choice
+from openmm_geomint.inputs.system import Array, SystemFacts
+
+SCALINGS = ("atoms", "molecules")
+
+
+class Bodies:
+    """A partition of the particles in which no constraint joins two bodies.
+
+    Every such partition gives the same ensemble. A body that holds a frozen atom is anchored:
+    it follows the box, but has no momentum and does not count towards N.
+    """
+
+    def __init__(self, facts: SystemFacts, scaling: str) -> None:
+        choice("scaling", scaling, SCALINGS)
+        if scaling == "atoms" and facts.constrained:
+            raise ValueError(
+                "scaling='atoms' would stretch this System's constraints. Use scaling='molecules'."
+            )
+        self.scaling = scaling
+        size = len(facts.masses)
+        labels = _components(size, facts.sites) if scaling == "atoms" else _molecules(facts)
+        self._labels = labels
+        self._moves = (facts.masses > 0)[:, None]
+        anchored = np.bincount(labels, facts.frozen) > 0
+        weights = np.where(anchored[labels], facts.frozen, facts.masses)
+        totals = np.bincount(labels, weights)
+        self._weights = (weights / totals[labels])[:, None]
+        self._single_atoms = len(totals) == size
+        self.masses: Array = np.where(anchored, 0.0, totals)[:, None]
+        self.count = int(np.count_nonzero(self.masses))
+
+    def __str__(self) -> str:
+        return self.scaling
+
+    def centres(self, vectors: Array) -> Array:
+        """The mass-weighted mean of per-particle vectors over each body."""
+        return self._add_up(self._weights * vectors)
+
+    def forces(self, forces: Array) -> Array:
+        # A virtual site's force has already been passed on to its parents.
+        return self._add_up(self._moves * forces)
+
+    def spread(self, vectors: Array) -> Array:
+        """Hand each body's vector to all of its particles."""
+        return vectors if self._single_atoms else vectors.take(self._labels, axis=0)
+
+    def _add_up(self, vectors: Array) -> Array:
+        if self._single_atoms:
+            return vectors
+        return np.stack([np.bincount(self._labels, column) for column in vectors.T], axis=1)
+
+
+def _molecules(facts: SystemFacts) -> Array:
+    size = len(facts.masses)
+    rigid = np.concatenate([facts.constraints, facts.sites])
+    labels = _components(size, np.concatenate([rigid, facts.bonds]))
+    # Moving a network that is most of the System as one piece would strain nothing.
+    in_network = np.bincount(labels)[labels[facts.bonds[:, 0]]] > size / 2
+    if in_network.any():
+        return _components(size, np.concatenate([rigid, facts.bonds[~in_network]]))
+    return labels
+
+
+def _components(size: int, pairs: Array) -> Array:
+    """Number the connected components in order of their first particle."""
+    parent = list(range(size))
+
+    def root(i: int) -> int:
+        while parent[i] != i:
+            parent[i] = parent[parent[i]]
+            i = parent[i]
+        return i
+
+    for i, j in pairs.tolist():
+        low, high = sorted((root(i), root(j)))
+        parent[high] = low
+    return np.unique([root(i) for i in range(size)], return_inverse=True)[1]

@@ -1,0 +1,82 @@
+"""Arguments with units, as plain numbers in OpenMM's own (nm, ps, dalton, kJ/mol, K, bar)."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from openmm import unit
+
+Quantity: TypeAlias = Any
+"""An ``openmm.unit.Quantity``, or a bare number in OpenMM's unit for that argument."""
+
+BOLTZMANN: float = unit.MOLAR_GAS_CONSTANT_R.value_in_unit(unit.kilojoule_per_mole / unit.kelvin)
+BAR: float = (unit.bar * unit.AVOGADRO_CONSTANT_NA).value_in_unit(
+    unit.kilojoule_per_mole / unit.nanometer**3
+)
+BATH_MASS = unit.kilojoule_per_mole * unit.picosecond**2
+
+
+def number(name: str, value: Quantity, in_unit: unit.Unit) -> float:
+    """Return `value` as a finite float in `in_unit`."""
+    if unit.is_quantity(value):
+        if not value.unit.is_compatible(in_unit):
+            raise TypeError(
+                f"{name} must be in units of {in_unit}, but got {value}. "
+                "Check its unit, and the order of the arguments."
+            )
+        value = value.value_in_unit(in_unit)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a Quantity or a number in {in_unit}, but got {value!r}.")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, but got {value}.")
+    return float(value)
+
+
+def positive(name: str, value: Quantity, in_unit: unit.Unit) -> float:
+    """Return `value` as a float above zero in `in_unit`."""
+    result = number(name, value, in_unit)
+    if result <= 0:
+        raise ValueError(f"{name} must be positive, but got {result:g} {in_unit}.")
+    return result
+
+
+def optional_positive(name: str, value: Quantity | None, in_unit: unit.Unit) -> float | None:
+    return None if value is None else positive(name, value, in_unit)
+
+
+def kelvins(value: Quantity) -> float:
+    """Return a bath's temperature."""
+    if number("temperature", value, unit.kelvin) == 0:
+        raise ValueError(
+            "temperature must be positive: a bath at 0 K has no mass. Use a small temperature, "
+            "or no thermostat (VelocityVerletIntegrator, or temperature=None for NPH)."
+        )
+    return positive("temperature", value, unit.kelvin)
+
+
+def count(name: str, value: object, most: int, least: int = 1) -> int:
+    """Return `value` as a whole number from `least` to `most`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, but got {value!r}.")
+    if not least <= int(value) <= most:
+        raise ValueError(f"{name} must be from {least} to {most}, but got {value}.")
+    return int(value)
+
+
+def choice(name: str, value: object, options: Sequence[object]) -> None:
+    if not any(value == option for option in options):
+        listed = ", ".join(repr(option) for option in options)
+        raise ValueError(f"{name} must be one of {listed}, but got {value!r}.")
+
+
+def plain(quantity: Quantity) -> NDArray[Any]:
+    """Strip the unit from what a State returned, which is in OpenMM's units already."""
+    return np.asarray(quantity.value_in_unit(quantity.unit))
+
+
+def tidy(value: float) -> float:
+    """Drop the last bit of rounding, so that a target reads back as it was set."""
+    return float(f"{value:.14g}")
