@@ -1,0 +1,1 @@
+"""Flows, their combinators, and the statements that they lower to."""

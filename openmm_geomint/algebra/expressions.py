@@ -1,0 +1,202 @@
+"""OpenMM's expression language, read with Python's parser: names, substitution, evaluation.
+
+One function is added to the language: ``sum(e)`` is the sum of ``e`` over all degrees of freedom.
+"""
+
+import ast
+import keyword
+import math
+import re
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from types import CodeType
+from typing import Any
+
+import numpy as np
+
+_UNARY = "sqrt exp log sin cos tan sinh cosh tanh abs floor ceil square"
+_SCALAR_FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
+    **{name: (1, getattr(np, name)) for name in _UNARY.split()},
+    "asin": (1, np.arcsin),
+    "acos": (1, np.arccos),
+    "atan": (1, np.arctan),
+    "atan2": (2, np.arctan2),
+    "sec": (1, lambda a: 1 / np.cos(a)),
+    "csc": (1, lambda a: 1 / np.sin(a)),
+    "cot": (1, lambda a: 1 / np.tan(a)),
+    "erf": (1, np.vectorize(math.erf)),
+    "erfc": (1, np.vectorize(math.erfc)),
+    "cube": (1, lambda a: a * a * a),
+    "recip": (1, lambda a: 1 / a),
+    "step": (1, lambda a: np.heaviside(a, 1.0)),
+    "delta": (1, lambda a: np.equal(a, 0) * 1.0),
+    "min": (2, np.minimum),
+    "max": (2, np.maximum),
+    "select": (3, lambda a, b, c: np.where(a != 0, b, c)),
+}
+VECTOR_FUNCTIONS = {"dot": 2, "cross": 2, "vector": 3, "_x": 1, "_y": 1, "_z": 1}
+FUNCTIONS = {name: n for name, (n, _) in _SCALAR_FUNCTIONS.items()} | VECTOR_FUNCTIONS | {"sum": 1}
+RANDOM = frozenset({"gaussian", "uniform"})
+
+_NAMESPACE: dict[str, Any] = {name: f for name, (_, f) in _SCALAR_FUNCTIONS.items()}
+_NAMESPACE["__builtins__"] = {}
+_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub)
+# A Context parameter may be called "lambda", which Python would not parse.
+_KEYWORD = re.compile(rf"\b({'|'.join(keyword.kwlist)})\b")
+_ESCAPE = "__keyword"
+_FORCE = re.compile(r"(f|energy)([12]?\d|3[01])?")
+
+
+def normalise(text: str) -> str:
+    """Check an expression, inline its ``; name = ...`` definitions and spell it one way."""
+    if not isinstance(text, str):
+        raise TypeError(f"An expression must be a string, but got {text!r}.")
+    result, *definitions = (part for part in text.rstrip("; \n").split(";"))
+    for definition in definitions:
+        name, _, value = definition.partition("=")
+        result = substitute(result, {name.strip(): value})
+    return _spell(_parse(result))
+
+
+@lru_cache(maxsize=4096)
+def names(text: str) -> frozenset[str]:
+    """The variables that an expression reads."""
+    nodes = list(ast.walk(_parse(text)))
+    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+    return frozenset(_name(n) for n in nodes if isinstance(n, ast.Name) and id(n) not in called)
+
+
+@lru_cache(maxsize=4096)
+def functions(text: str) -> frozenset[str]:
+    return frozenset(_called(node) for node in ast.walk(_parse(text))) - {""}
+
+
+def is_force(name: str) -> bool:
+    """Whether reading `name` needs a force evaluation: f, energy, f0, energy0, ..."""
+    return _FORCE.fullmatch(name) is not None
+
+
+def force_groups(text: str) -> frozenset[int | None]:
+    """The force groups that an expression evaluates; None stands for all of them."""
+    matches = (_FORCE.fullmatch(name) for name in names(text))
+    return frozenset(int(match[2]) if match[2] else None for match in matches if match)
+
+
+def substitute(text: str, values: Mapping[str, str]) -> str:
+    """Replace variables by expressions, all at once."""
+
+    def replace(node: ast.expr) -> str | None:
+        return values.get(_name(node)) if isinstance(node, ast.Name) else None
+
+    return _spell(_rewrite(_parse(text), replace))
+
+
+def replace_sums(text: str, replacement: Callable[[str], str]) -> str:
+    """Replace each ``sum(e)`` by ``replacement(e)``."""
+
+    def replace(node: ast.expr) -> str | None:
+        if isinstance(node, ast.Call) and _called(node) == "sum":
+            return replacement(_spell(node.args[0]))
+        return None
+
+    return _spell(_rewrite(_parse(text), replace))
+
+
+def summands(text: str) -> list[str]:
+    calls = (node for node in ast.walk(_parse(text)) if isinstance(node, ast.Call))
+    return [_spell(call.args[0]) for call in calls if _called(call) == "sum"]
+
+
+def degree(text: str, name: str) -> float | None:
+    """The k for which scaling `name` by s scales the expression by s^k, if there plainly is one."""
+
+    def of(node: ast.expr) -> float | None:
+        match node:
+            case ast.Name():
+                return float(_name(node) == name)
+            case ast.UnaryOp(operand=operand):
+                return of(operand)
+            case ast.BinOp(left, ast.Pow(), ast.Constant(int(power))):
+                base = of(left)
+                return None if base is None else base * power
+            case ast.BinOp(left, operator, right) if not isinstance(operator, ast.Pow):
+                a, b = of(left), of(right)
+                if a is None or b is None:
+                    return None
+                if isinstance(operator, ast.Mult | ast.Div):
+                    return a + b if isinstance(operator, ast.Mult) else a - b
+                return a if a == b else None
+        return None if name in names(_spell(node)) else 0.0
+
+    return of(_parse(text))
+
+
+def is_translation(text: str, name: str) -> bool:
+    """Whether the expression is `name` plus something that does not depend on it."""
+    match _parse(text):
+        case ast.BinOp(ast.Name() as left, ast.Add() | ast.Sub(), right):
+            return _name(left) == name and name not in names(_spell(right))
+    return False
+
+
+def evaluate(text: str, values: Mapping[str, Any]) -> Any:
+    """Evaluate on NumPy scalars or arrays. The text holds only arithmetic: `_parse` saw to it."""
+    return eval(_code(text), _NAMESPACE, values)
+
+
+@lru_cache(maxsize=4096)
+def _code(text: str) -> CodeType:
+    return compile(ast.unparse(_parse(text)), "<expression>", "eval")
+
+
+@lru_cache(maxsize=4096)
+def _parse(text: str) -> ast.expr:
+    source = _KEYWORD.sub(rf"\1{_ESCAPE}", " ".join(text.split())).replace("^", "**")
+    try:
+        tree = ast.parse(source, mode="eval").body
+    except SyntaxError as error:
+        raise ValueError(f"Cannot read the expression {text!r}: {error.msg}.") from None
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call):
+            if FUNCTIONS.get(_called(node)) != len(node.args):
+                raise ValueError(
+                    f"{ast.unparse(node)!r} in {text!r} is not a known function with the right "
+                    f"number of arguments. The functions are {', '.join(sorted(FUNCTIONS))}."
+                )
+        elif not (
+            isinstance(node, (ast.BinOp, ast.UnaryOp, ast.Name, ast.Load, *_OPERATORS))
+            or (isinstance(node, ast.Constant) and type(node.value) in (int, float))
+        ):
+            raise ValueError(
+                f"Cannot read the expression {text!r}: use only numbers, names, functions "
+                "and + - * / ^."
+            )
+    return tree
+
+
+def _spell(node: ast.expr) -> str:
+    text = ast.unparse(node).replace(_ESCAPE, "")
+    return text.replace(" ** ", "^").replace(" * ", "*").replace(" / ", "/")
+
+
+def _name(node: ast.Name) -> str:
+    return node.id.removesuffix(_ESCAPE)
+
+
+def _called(node: ast.AST) -> str:
+    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else ""
+
+
+def _rewrite(node: ast.expr, replace: Callable[[ast.expr], str | None]) -> ast.expr:
+    """Copy a tree with replacements; parsed trees are cached, so they must not be changed."""
+    text = replace(node)
+    if text is not None:
+        return _parse(text)
+    match node:
+        case ast.BinOp(left, operator, right):
+            return ast.BinOp(_rewrite(left, replace), operator, _rewrite(right, replace))
+        case ast.UnaryOp(sign, operand):
+            return ast.UnaryOp(sign, _rewrite(operand, replace))
+        case ast.Call(function, arguments):
+            return ast.Call(function, [_rewrite(argument, replace) for argument in arguments], [])
+    return node

@@ -1,0 +1,54 @@
+"""Work that a CustomIntegrator cannot do, because it involves the box."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar, Protocol
+
+from openmm_geomint.inputs.bodies import Bodies
+from openmm_geomint.inputs.system import Array
+
+Groups = frozenset[int] | None
+"""A set of force groups; None stands for all that the integrator sees."""
+
+
+class Cell(Protocol):
+    """The particles and their box between two steps. A strain is a 3x3 matrix."""
+
+    @property
+    def volume(self) -> float: ...
+
+    def kinetic(self, bodies: Bodies, axes: Array) -> float:
+        """The sum of P^2/M over the bodies."""
+
+    def deform(self, bodies: Bodies, strain: Array) -> None:
+        """Multiply the box and the bodies' centres by exp(strain)."""
+
+    def scale_momenta(self, bodies: Bodies, strain: Array) -> None:
+        """Multiply the bodies' momenta by exp(strain)."""
+
+    def virial(self, bodies: Bodies, step: Array, groups: Groups) -> tuple[float, Array]:
+        """[U(-step) - U(step)]/2, and the mean of the forces on the bodies at the two strains."""
+
+    def exact_virial(self, bodies: Bodies, axes: Array, groups: Groups) -> float:
+        """The sum of R.F over the bodies."""
+
+    def curvature(self, bodies: Bodies, step: Array) -> float:
+        """U(2 step) - 2 U(step) + U(0)."""
+
+
+class Action(ABC):
+    """A function that runs in Python. It maps numbers to numbers, and may change the cell."""
+
+    reads: ClassVar[frozenset[str]] = frozenset()
+    """Which of "x", "v" and "box" it depends on."""
+    writes: ClassVar[frozenset[str]] = frozenset()
+    measurement: ClassVar[bool] = False
+    """Whether it only reads the cell, so that its result holds until the cell changes."""
+
+    @property
+    def evaluations(self) -> Sequence[Groups]:
+        """The force evaluations that one call makes."""
+        return ()
+
+    @abstractmethod
+    def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]: ...

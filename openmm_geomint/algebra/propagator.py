@@ -1,0 +1,43 @@
+"""The base of everything that can be composed into a scheme."""
+
+from abc import ABC, abstractmethod
+
+from openmm_geomint.algebra.builder import Builder, Time
+
+
+class Propagator(ABC):
+    """exp(iL t) for some Liouville operator L, exactly or as a factorisation.
+
+    Build schemes from the flows and combinators, which are its subclasses.
+    """
+
+    @abstractmethod
+    def _lower(self, builder: Builder, t: Time) -> None:
+        """Add the statements that advance the state by the time `t`."""
+
+    @property
+    def _steps(self) -> int | None:
+        """For a stride, the number of time steps that it spans."""
+        return None
+
+    def _check_timestep(self, timestep: float) -> None:  # noqa: B027 (most need no check)
+        """Raise if this propagator cannot work at that step, in ps."""
+
+    @property
+    def _last_kicks(self) -> tuple[tuple[int | None, float], ...]:
+        """The kicks since the velocities were last thermal: force group and fraction of a step."""
+        return ()
+
+
+def require_propagator(name: str, value: object, *, stride: bool = False) -> Propagator:
+    if not isinstance(value, Propagator):
+        raise TypeError(
+            f"{name} must be a propagator, such as Kick(), a Flow or NoseHooverChain(...), "
+            f"but got {value!r}."
+        )
+    if value._steps is not None and not stride:
+        raise ValueError(
+            f"{name} cannot be a Stride, which spans several time steps. "
+            "Make the Stride the outermost part of the scheme."
+        )
+    return value

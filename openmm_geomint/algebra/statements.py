@@ -1,0 +1,186 @@
+"""The small language that propagators lower to, and that the compiler rewrites."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from enum import Enum
+from functools import cached_property
+from typing import TypeAlias
+
+from openmm_geomint.algebra import expressions
+from openmm_geomint.algebra.host import Action
+
+Names: TypeAlias = frozenset[str]
+
+
+def _inputs(*texts: str) -> Names:
+    read = frozenset(name for text in texts for name in expressions.names(text))
+    return read | {"x", "box"} if any(map(expressions.is_force, read)) else read
+
+
+@dataclass(frozen=True)
+class Assign:
+    """target = expression, once or for each degree of freedom."""
+
+    target: str
+    expression: str
+    per_dof: bool = False
+
+    @cached_property
+    def reads(self) -> Names:
+        return _inputs(self.expression)
+
+    @property
+    def writes(self) -> Names:
+        return frozenset({self.target})
+
+
+@dataclass(frozen=True)
+class Sum:
+    """target = the sum of expression over all degrees of freedom."""
+
+    target: str
+    expression: str
+
+    @cached_property
+    def reads(self) -> Names:
+        return _inputs(self.expression)
+
+    @property
+    def writes(self) -> Names:
+        return frozenset({self.target})
+
+
+class Builtin(Enum):
+    """An operation of OpenMM's own: its listing, what it reads and what it writes."""
+
+    CONSTRAIN_POSITIONS = ("constrain positions", "x", "x")
+    CONSTRAIN_VELOCITIES = ("constrain velocities", "x v", "v")
+    PLACE_SITES = ("place virtual sites", "x", "")
+    UPDATE_VELOCITIES = ("let forces update the velocities", "v", "v")
+    UPDATE_STATE = ("let forces update the state", "x v box", "x v box")
+
+    def __init__(self, text: str, reads: str, writes: str) -> None:
+        self.text = text
+        self.reads = frozenset(reads.split())
+        self.writes = frozenset(writes.split())
+
+
+@dataclass(frozen=True)
+class ConstrainedDrift:
+    """The drift of RATTLE. It stays whole until needless projections have been dropped."""
+
+    time: str
+    writes = frozenset({"x", "v"})
+
+    @property
+    def reads(self) -> Names:
+        return self.writes | _inputs(self.time)
+
+
+@dataclass(frozen=True)
+class Host:
+    """outputs = action(inputs), in Python."""
+
+    action: Action
+    inputs: tuple[str, ...] = ()
+    outputs: tuple[str, ...] = ()
+
+    @cached_property
+    def reads(self) -> Names:
+        return self.action.reads | _inputs(*self.inputs)
+
+    @property
+    def writes(self) -> Names:
+        return self.action.writes | set(self.outputs)
+
+
+@dataclass(frozen=True)
+class _Nest:
+    body: "Block"
+
+    @cached_property
+    def reads(self) -> Names:
+        return frozenset(name for statement in self.body for name in statement.reads)
+
+    @cached_property
+    def writes(self) -> Names:
+        return frozenset(name for statement in self.body for name in statement.writes)
+
+
+@dataclass(frozen=True)
+class Loop(_Nest):
+    """Run the body `count` times: a number, or the variable that holds one. Never zero times."""
+
+    count: int | str
+    counter: str
+
+    @cached_property
+    def reads(self) -> Names:
+        return super().reads | _inputs(str(self.count))
+
+
+@dataclass(frozen=True)
+class Step(_Nest):
+    """One time step. The user may look at the Context, or change it, on either side."""
+
+
+Statement: TypeAlias = Assign | Sum | Builtin | ConstrainedDrift | Host | Loop | Step
+Block: TypeAlias = tuple[Statement, ...]
+
+
+def walk(block: Iterable[Statement]) -> Iterator[Statement]:
+    for statement in block:
+        yield statement
+        if isinstance(statement, Loop | Step):
+            yield from walk(statement.body)
+
+
+def map_bodies(block: Block, function: Callable[[Block], Block]) -> Block:
+    """Apply `function` to the body of each loop and step of `block`."""
+    return tuple(
+        replace(s, body=function(s.body)) if isinstance(s, Loop | Step) else s for s in block
+    )
+
+
+def spans_steps(statement: Statement) -> bool:
+    return any(isinstance(inner, Step) for inner in walk([statement]))
+
+
+def evaluated_groups(statement: Statement) -> frozenset[int | None]:
+    if isinstance(statement, Assign | Sum):
+        return expressions.force_groups(statement.expression)
+    return frozenset()
+
+
+def is_velocity_scaling(statement: Statement, per_dof: Names) -> bool:
+    """Whether the statement multiplies every velocity by one and the same number."""
+    return (
+        isinstance(statement, Assign)
+        and statement.target == "v"
+        and statement.reads & (per_dof | expressions.RANDOM) == {"v"}
+        and not expressions.functions(statement.expression) & expressions.VECTOR_FUNCTIONS.keys()
+        and expressions.degree(statement.expression, "v") == 1
+    )
+
+
+def rename(block: Block, new: Mapping[str, str]) -> Block:
+    def name(old: str) -> str:
+        return new.get(old, old)
+
+    def text(old: str) -> str:
+        return expressions.substitute(old, new)
+
+    def renamed(s: Statement) -> Statement:
+        match s:
+            case Assign() | Sum():
+                return replace(s, target=name(s.target), expression=text(s.expression))
+            case Host(action, inputs, outputs):
+                return Host(action, tuple(map(text, inputs)), tuple(map(name, outputs)))
+            case Loop(body, count, counter):
+                count = name(count) if isinstance(count, str) else count
+                return Loop(rename(body, new), count, name(counter))
+            case Step(body):
+                return Step(rename(body, new))
+        return s
+
+    return tuple(map(renamed, block))
