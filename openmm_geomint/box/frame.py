@@ -1,0 +1,158 @@
+"""The particles and the box of a Context between two of OpenMM's steps."""
+
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import openmm
+
+from openmm_geomint.algebra.host import Groups
+from openmm_geomint.errors import SimulationError
+from openmm_geomint.inputs.bodies import Bodies
+from openmm_geomint.inputs.quantities import plain
+from openmm_geomint.inputs.system import Array, SystemFacts
+
+_LARGEST_STRAIN = 0.5
+_T = TypeVar("_T")
+BLOWN_UP = (
+    "The simulation has blown up. Minimise the energy first, or use a shorter time step or a "
+    "longer barostat_time."
+)
+
+
+class Frame:
+    """Reads lazily, works on copies, and leaves the Context consistent only on `commit`.
+
+    `measured` holds results for the present positions. It may outlive the frame, until an atom
+    moves.
+    """
+
+    def __init__(
+        self, context: openmm.Context, facts: SystemFacts, measured: dict[Hashable, Any]
+    ) -> None:
+        self._context = context
+        self._facts = facts
+        self._measured = measured
+        self._positions_differ = False
+        self._velocities_differ = False
+
+    @cached_property
+    def box(self) -> Array:
+        return read_box(self._context)
+
+    @cached_property
+    def positions(self) -> Array:
+        return plain(self._context.getState(positions=True).getPositions(asNumpy=True))
+
+    @cached_property
+    def velocities(self) -> Array:
+        return plain(self._context.getState(velocities=True).getVelocities(asNumpy=True))
+
+    @property
+    def volume(self) -> float:
+        return float(self.box.diagonal().prod())
+
+    def kinetic(self, bodies: Bodies, axes: Array) -> float:
+        return float(np.sum(bodies.masses * bodies.centres(self.velocities) ** 2 * axes))
+
+    def deform(self, bodies: Bodies, strain: Array) -> None:
+        self.box, self.positions = self._strained(bodies, strain)
+        self._positions_differ = True
+        self._measured.clear()
+
+    def scale_momenta(self, bodies: Bodies, strain: Array) -> None:
+        change = bodies.centres(self.velocities) @ _expm1(strain)
+        self.velocities = self.velocities + bodies.spread(change * (bodies.masses > 0))
+        self._velocities_differ = True
+
+    def virial(self, bodies: Bodies, step: Array, groups: Groups) -> tuple[float, Array]:
+        def measure() -> tuple[float, Array]:
+            (u_less, f_less), (u_more, f_more) = (
+                self._probe(bodies, sign * step, groups) for sign in (-1, 1)
+            )
+            return (u_less - u_more) / 2, bodies.forces(f_less + f_more) / 2
+
+        return self._once(("virial", bodies, step.tobytes(), groups), measure)
+
+    def exact_virial(self, bodies: Bodies, axes: Array, groups: Groups) -> float:
+        def measure() -> float:
+            forces = self._probe(bodies, np.zeros((3, 3)), groups)[1]
+            return float(np.sum(bodies.centres(self.positions) * bodies.forces(forces) * axes))
+
+        return self._once(("exact virial", bodies, groups), measure)
+
+    def curvature(self, bodies: Bodies, step: Array) -> float:
+        def measure() -> float:
+            # One-sided, so that the probe never takes the box below twice the cutoff.
+            u = [self._probe(bodies, n * step, None)[0] for n in range(3)]
+            return u[2] - 2 * u[1] + u[0]
+
+        return self._once(("curvature", bodies, step.tobytes()), measure)
+
+    def commit(self) -> None:
+        if self._positions_differ:
+            self._place(self.box, self.positions)
+        if self._velocities_differ:
+            self._context.setVelocities(self.velocities)
+        self._positions_differ = self._velocities_differ = False
+
+    def _once(self, key: Hashable, measure: Callable[[], _T]) -> _T:
+        if key not in self._measured:
+            self._measured[key] = measure()
+        result: _T = self._measured[key]
+        return result
+
+    def _probe(self, bodies: Bodies, strain: Array, groups: Groups) -> tuple[float, Array]:
+        """The energy and the forces under a strain."""
+        strained = self._strained(bodies, strain)
+        self._positions_differ = True
+        self._place(*strained)
+        mask = group_mask(self._context, groups)
+        state = self._context.getState(energy=True, forces=True, groups=mask)
+        energy = float(plain(state.getPotentialEnergy()))
+        if not np.isfinite(energy):
+            raise SimulationError(f"The potential energy is {energy}. {BLOWN_UP}")
+        return energy, plain(state.getForces(asNumpy=True))
+
+    def _strained(self, bodies: Bodies, strain: Array) -> tuple[Array, Array]:
+        change = _expm1(strain)
+        box = self.box @ (np.eye(3) + change)
+        width, cutoff = box.diagonal().min(), self._facts.cutoff
+        if width < 2 * cutoff:
+            raise SimulationError(
+                f"The box would shrink to a width of {width:.4f} nm, less than twice the cutoff "
+                f"of {cutoff:g} nm. Use a larger system or a shorter cutoff."
+            )
+        return box, self.positions + bodies.spread(bodies.centres(self.positions) @ change)
+
+    def _place(self, box: Array, positions: Array) -> None:
+        # The box goes first: a GPU unwraps atoms with whichever box is current. Setting the
+        # positions also drops the integrator's cached forces, which setting the box does not.
+        self._context.setPeriodicBoxVectors(*(openmm.Vec3(*row) for row in box.tolist()))
+        self._context.setPositions(positions)
+        if self._facts.has_sites:
+            self._context.computeVirtualSites()
+
+
+def read_box(context: openmm.Context) -> Array:
+    return plain(context.getState().getPeriodicBoxVectors(asNumpy=True))
+
+
+def group_mask(context: openmm.Context, groups: Groups = None) -> int:
+    """Those of `groups` that act on the dynamics, as getState takes them."""
+    wanted = 0xFFFFFFFF if groups is None else sum(1 << group for group in groups)
+    return int(wanted & context.getIntegrator().getIntegrationForceGroups())
+
+
+def _expm1(strain: Array) -> Array:
+    """exp(strain) - 1 for a matrix. Zero rows and columns stay exactly zero."""
+    size = np.abs(strain).max()
+    if not size <= _LARGEST_STRAIN:
+        raise SimulationError(f"The box would be strained by {size:.3g} in one move. {BLOWN_UP}")
+    total, term, order = strain, strain, 1
+    while np.abs(term).max() > 1e-17 * size:
+        order += 1
+        term = term @ strain / order
+        total = total + term
+    return total

@@ -1,0 +1,1 @@
+"""Thermostats, barostats, and how they combine with the particles."""

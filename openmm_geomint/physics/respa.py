@@ -1,0 +1,59 @@
+"""Multiple time steps: r-RESPA over any number of force groups."""
+
+from collections.abc import Callable, Iterable
+from itertools import pairwise
+from typing import NamedTuple
+
+from openmm_geomint.algebra.combinators import MOST_REPEATS, Repeat, Trotter
+from openmm_geomint.algebra.propagator import Propagator
+from openmm_geomint.inputs.quantities import count
+
+
+class Level(NamedTuple):
+    group: int | None
+    substeps: int
+    """How many times its force is applied in one time step."""
+
+
+SINGLE_LEVEL = (Level(None, 1),)
+
+
+def read_levels(respa: Iterable[tuple[int, int]]) -> tuple[Level, ...]:
+    """Check `respa`, and sort it from the slowest level to the fastest."""
+    try:
+        pairs = [(group, substeps) for group, substeps in respa]
+    except (TypeError, ValueError):
+        pairs = []
+    if not pairs:
+        raise TypeError(
+            "respa must be a list of (force group, substeps), such as [(0, 1), (1, 4)], "
+            f"but got {respa!r}."
+        )
+    levels = [
+        Level(count("A force group", g, least=0, most=31), count("substeps", n, most=MOST_REPEATS))
+        for g, n in pairs
+    ]
+    if len({level.group for level in levels}) < len(levels):
+        raise ValueError(f"respa lists a force group twice: {pairs}. List each once.")
+    levels.sort(key=lambda level: level.substeps)
+    for outer, inner in pairwise(levels):
+        if inner.substeps % outer.substeps:
+            raise ValueError(
+                "In respa, each number of substeps must be a multiple of the next smaller one, "
+                f"but {inner.substeps} is not a multiple of {outer.substeps}."
+            )
+    return tuple(levels)
+
+
+def nest(
+    levels: tuple[Level, ...],
+    kicks: Callable[[Level], list[Propagator]],
+    core: Propagator,
+    outer: int = 1,
+) -> Propagator:
+    """[kicks(t/2) [... core ...] kicks(t/2)]^n for each level, within `outer` substeps."""
+    if not levels:
+        return core
+    level = levels[0]
+    inner = nest(levels[1:], kicks, core, level.substeps)
+    return Repeat(Trotter(*kicks(level), inner), level.substeps // outer)
