@@ -1,0 +1,48 @@
+"""Geometric thermostats and barostats for OpenMM.
+
+Only the names listed here, and in ``models.__all__``, are public.
+"""
+
+from openmm_geomint import models
+from openmm_geomint.algebra.combinators import Repeat, Sequence, Stride, SuzukiYoshida, Trotter
+from openmm_geomint.algebra.flows import Drift, Flow, Kick
+from openmm_geomint.algebra.propagator import Propagator
+from openmm_geomint.algebra.variables import Variable
+from openmm_geomint.box.pressure import compute_pressure
+from openmm_geomint.compiler.program import Program, compile_scheme
+from openmm_geomint.errors import SimulationError
+from openmm_geomint.integrators.general import GeometricIntegrator
+from openmm_geomint.integrators.named import (
+    MTKIntegrator,
+    NoseHooverChainIntegrator,
+    VelocityVerletIntegrator,
+)
+from openmm_geomint.integrators.scheme import SchemeIntegrator, restore_integrator
+from openmm_geomint.physics.mtk import MTKBarostat
+from openmm_geomint.physics.nose_hoover import NoseHooverChain
+
+__all__ = [
+    "Drift",
+    "Flow",
+    "GeometricIntegrator",
+    "Kick",
+    "MTKBarostat",
+    "MTKIntegrator",
+    "NoseHooverChain",
+    "NoseHooverChainIntegrator",
+    "Program",
+    "Propagator",
+    "Repeat",
+    "SchemeIntegrator",
+    "Sequence",
+    "SimulationError",
+    "Stride",
+    "SuzukiYoshida",
+    "Trotter",
+    "Variable",
+    "VelocityVerletIntegrator",
+    "compile_scheme",
+    "compute_pressure",
+    "models",
+    "restore_integrator",
+]

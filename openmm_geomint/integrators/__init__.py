@@ -1,0 +1,1 @@
+"""The CustomIntegrator subclasses that users hand to a Simulation."""

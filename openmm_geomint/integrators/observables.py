@@ -1,0 +1,64 @@
+"""The conserved energy and the temperature."""
+
+from typing import Any
+
+import numpy as np
+import openmm
+
+from openmm_geomint.algebra.expressions import evaluate, names
+from openmm_geomint.algebra.propagator import Propagator
+from openmm_geomint.box.frame import Frame, group_mask
+from openmm_geomint.compiler.program import Program
+from openmm_geomint.inputs.quantities import BOLTZMANN, plain
+from openmm_geomint.inputs.system import Array, SystemFacts
+from openmm_geomint.integrators.store import Store
+
+
+def total_share(kind: str, program: Program, store: Store, volume: float) -> float:
+    """The sum over the variables of their "energy" or their "log_metric"."""
+    facts = program._facts
+    moving = facts.masses > 0
+    values: dict[str, Any] = {"volume": volume, "m": facts.masses[moving, None], "axes": facts.axes}
+    used = {name for v in program.variables for name in names(getattr(v, kind))}
+    for v in program.variables:
+        if v.name in used:
+            values[v.name] = store.get_per_dof(v.name)[moving] if v.per_dof else store[v.name]
+    each_dof = np.broadcast_to(facts.axes, (int(moving.sum()), 3))
+    return sum(
+        float(np.sum(evaluate(getattr(v, kind), values) * (each_dof if v.per_dof else 1)))
+        for v in program.variables
+    )
+
+
+def conserved_energy(context: openmm.Context, program: Program, store: Store) -> float:
+    frame = Frame(context, program._facts, {})
+    potential = context.getState(energy=True, groups=group_mask(context)).getPotentialEnergy()
+    kinetic = _kinetic_energy(program._facts, frame.velocities)
+    baths = total_share("energy", program, store, frame.volume)
+    return kinetic + float(plain(potential)) + baths - store["_work"]
+
+
+def temperature(context: openmm.Context, facts: SystemFacts, scheme: Propagator) -> float:
+    """From the velocities that the thermostat sees: in the middle, those before the last kicks."""
+    integrator = context.getIntegrator()
+    timestep = float(plain(integrator.getStepSize()))
+    on_step = velocities = Frame(context, facts, {}).velocities
+    masses = np.where(facts.masses > 0, facts.masses, np.inf)[:, None]
+    for group, part in scheme._last_kicks:
+        mask = group_mask(context, None if group is None else frozenset({group}))
+        forces = plain(context.getState(forces=True, groups=mask).getForces(asNumpy=True))
+        velocities = velocities - part * timestep * forces / masses
+    if scheme._last_kicks and facts.constrained:
+        try:
+            context.setVelocities(velocities)
+            context.applyVelocityConstraints(integrator.getConstraintTolerance())
+            velocities = Frame(context, facts, {}).velocities
+        finally:
+            context.setVelocities(on_step)
+    return 2 * _kinetic_energy(facts, velocities) / (facts.degrees_of_freedom * BOLTZMANN)
+
+
+def _kinetic_energy(facts: SystemFacts, velocities: Array) -> float:
+    if facts.removes_momentum:
+        velocities = velocities - np.average(velocities, axis=0, weights=facts.masses)
+    return float(facts.masses @ velocities**2 @ facts.axes) / 2

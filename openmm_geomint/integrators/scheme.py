@@ -1,0 +1,278 @@
+"""The integrator that runs any scheme. All the others derive from it."""
+
+import copy
+import functools
+import types
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import openmm
+from openmm import unit
+
+from openmm_geomint.algebra.propagator import Propagator, require_propagator
+from openmm_geomint.algebra.statements import evaluated_groups, walk
+from openmm_geomint.algebra.variables import Variable
+from openmm_geomint.box.frame import read_box
+from openmm_geomint.compiler.program import Program
+from openmm_geomint.inputs import quantities
+from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, Quantity
+from openmm_geomint.inputs.system import Array, SystemFacts, require_system
+from openmm_geomint.integrators import advice, observables, serial
+from openmm_geomint.integrators.loading import Loader
+from openmm_geomint.integrators.owner import owns
+from openmm_geomint.integrators.runtime import Recipe, Runtime
+from openmm_geomint.integrators.store import TARGETS
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+_CLASSES: dict[str, type["SchemeIntegrator"]] = {}
+
+
+def _only_with(target: str, part: str) -> Callable[[_Method], _Method]:
+    """Hide a method where it does not apply, since drivers test for it with hasattr."""
+
+    def decorate(method: _Method) -> _Method:
+        @functools.wraps(method)
+        def bound(self: "SchemeIntegrator") -> Any:
+            if target not in self._runtime.store:
+                raise AttributeError(f"This integrator has no {part}, so no {method.__name__}.")
+            return types.MethodType(method, self)
+
+        return cast(_Method, property(bound))
+
+    return decorate
+
+
+class SchemeIntegrator(openmm.CustomIntegrator):
+    """Compiles a propagator for a System, and runs it.
+
+    Parameters
+    ----------
+    system
+        The finished System. Its constraints and forces set the degrees of freedom.
+    scheme
+        One time step, or a Stride of them.
+    timestep
+        The time step (ps).
+    dimensions
+        With 1 or 2, particles move along x, or along x and y, only.
+    optimise
+        False runs the scheme exactly as it is spelled.
+
+    Examples
+    --------
+    >>> from openmm_geomint import Drift, Kick, SuzukiYoshida, Trotter, models
+    >>> system = models.harmonic_oscillator().system
+    >>> fourth_order = SuzukiYoshida(Trotter(Kick(), Drift()), 3)
+    >>> SchemeIntegrator(system, fourth_order, 0.01).program.costs.force_evaluations
+    3.0
+    """
+
+    def __init__(
+        self,
+        system: openmm.System,
+        scheme: Propagator,
+        timestep: Quantity,
+        *,
+        dimensions: int = 3,
+        optimise: bool = True,
+    ) -> None:
+        require_system(system)
+        require_propagator("scheme", scheme, stride=True)
+        super().__init__(_timestep(scheme, timestep))
+        dimensions = quantities.count("dimensions", dimensions, most=3)
+        recipe = Recipe(copy.deepcopy(scheme), dimensions, bool(optimise))
+        self._runtime = Runtime(self, system, recipe)
+        ours = next(c for c in type(self).__mro__ if _CLASSES.get(c.__name__) is c)
+        serial.embed(self, ours.__name__, recipe)
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith(f"{__package__}."):
+            _CLASSES[cls.__name__] = cls
+
+    @property
+    def program(self) -> Program:
+        """The compiled scheme. Print it to see its statements and its costs."""
+        return self._runtime.program
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        """d per massive particle, less the constraints, less d with a CMMotionRemover."""
+        return self.program._facts.degrees_of_freedom
+
+    def attach(self, context: openmm.Context) -> None:
+        """Name the Context, for when the integrator cannot find it (after gc.freeze, say)."""
+        if not (isinstance(context, openmm.Context) and owns(context, self)):
+            raise ValueError("attach takes the Context that was created with this integrator.")
+        self._runtime.attach(context)
+
+    def step(self, steps: int) -> None:
+        self._runtime.step(quantities.count("steps", steps, least=0, most=2**62))
+
+    def conserved_energy(self) -> Quantity:
+        """K + U, plus the baths' and the piston's shares, less the work of changing targets."""
+        runtime = self._runtime
+        energy = observables.conserved_energy(runtime.context(), runtime.program, runtime.store)
+        return energy * unit.kilojoule_per_mole
+
+    def log_metric(self) -> float:
+        """ln sqrt(g). The Jacobian determinant of a run is exp(-change in this)."""
+        runtime = self._runtime
+        volume = float(read_box(runtime.context()).diagonal().prod())
+        return observables.total_share("log_metric", runtime.program, runtime.store, volume)
+
+    def computeSystemTemperature(self) -> Quantity:
+        """The kinetic temperature where the thermostat acts. StateDataReporter reports this."""
+        context, scheme = self._runtime.context(), self._runtime.recipe.scheme
+        return observables.temperature(context, self.program._facts, scheme) * unit.kelvin
+
+    @_only_with("kT", "thermostat")
+    def getTemperature(self) -> Quantity:
+        return quantities.tidy(self._runtime.store["kT"] / BOLTZMANN) * unit.kelvin
+
+    @_only_with("kT", "thermostat")
+    def setTemperature(self, temperature: Quantity) -> None:
+        """Masses that come from a time follow kT. The conserved energy does not jump."""
+        if "pressure" in self._runtime.store:
+            advice.refuse_drivers_without_pv(depth=1)
+        self._jump("kT", BOLTZMANN * quantities.kelvins(temperature))
+
+    @_only_with("pressure", "barostat")
+    def getPressure(self) -> Quantity:
+        return quantities.tidy(self._runtime.store["pressure"] / BAR) * unit.bar
+
+    @_only_with("pressure", "barostat")
+    def setPressure(self, pressure: Quantity) -> None:
+        """The conserved energy does not jump."""
+        self._jump("pressure", BAR * quantities.number("pressure", pressure, unit.bar))
+
+    def ramp(
+        self,
+        duration: Quantity,
+        *,
+        temperature: Quantity | None = None,
+        pressure: Quantity | None = None,
+    ) -> None:
+        """Move the targets linearly to these values during the next `duration` of the run."""
+        ends = {}
+        if temperature is not None:
+            ends["kT"] = BOLTZMANN * quantities.kelvins(temperature)
+        if pressure is not None:
+            ends["pressure"] = BAR * quantities.number("pressure", pressure, unit.bar)
+        if not ends or not all(name in self._runtime.store for name in ends):
+            raise ValueError(
+                "ramp needs a temperature, for an integrator with a thermostat, or a pressure, "
+                "for one with a barostat."
+            )
+        time = quantities.positive("duration", duration, unit.picosecond)
+        steps = max(1, round(time / float(quantities.plain(self.getStepSize()))))
+        self._runtime.targets().start_ramp(steps, ends)
+
+    def setStepSize(self, size: Quantity) -> None:
+        super().setStepSize(_timestep(self._runtime.recipe.scheme, size))
+
+    def setIntegrationForceGroups(self, groups: int | set[int]) -> None:
+        mask = sum(1 << g for g in groups) if isinstance(groups, set) else int(groups)
+        named = {g for s in walk(self.program._block) for g in evaluated_groups(s)}
+        if left_out := sorted(g for g in named if g is not None and not mask >> g & 1):
+            raise ValueError(
+                f"The scheme applies force group {left_out[0]} by name, as respa does, so it "
+                "cannot be switched off. Build an integrator for a System without it."
+            )
+        super().setIntegrationForceGroups(groups)
+
+    def get_variable(self, name: str) -> float | Array:
+        """One of ``program.variables``, in OpenMM's units; an (N, 3) array if it is per-DOF."""
+        store = self._runtime.store
+        return store.get_per_dof(name) if self._variable(name).per_dof else store[name]
+
+    def set_variable(self, name: str, value: float | Array) -> None:
+        per_dof = self._variable(name).per_dof
+        if name in TARGETS:
+            raise ValueError(f"{name} is a target. Use setTemperature or setPressure.")
+        if unit.is_quantity(value) or not np.isfinite(value).all():
+            raise ValueError(f"{name} takes finite numbers in OpenMM's units, but got {value}.")
+        if per_dof:
+            self._runtime.store.set_per_dof(name, np.asarray(value))
+        else:
+            self._runtime.store[name] = float(value)
+
+    def start_from(self, state: openmm.State) -> None:
+        """Take a State's particles, box, time and parameters, and put the baths at rest."""
+        if not isinstance(state, openmm.State):
+            raise TypeError(
+                f"start_from takes a State, but got {state!r:.80}. Read a saved one with "
+                "XmlSerializer.deserialize."
+            )
+        self._loader(self._runtime.context()).start_from(state)
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = {key: value for key, value in vars(self).items() if key not in ("this", "_runtime")}
+        xml = openmm.XmlSerializer.serialize(self)
+        return {"xml": xml, "system": self._runtime.system, "attributes": own}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        bare, _, recipe = serial.read(state["xml"])
+        self._restore(bare, recipe, state["system"])
+        self.__dict__.update(state["attributes"])
+
+    def __copy__(self) -> "SchemeIntegrator":
+        clone = type(self).__new__(type(self))
+        clone.__setstate__(self.__getstate__())
+        return clone
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "SchemeIntegrator":
+        clone = self.__copy__()
+        clone.__dict__.update(copy.deepcopy(self.__getstate__()["attributes"], memo))
+        return clone
+
+    def _restore(
+        self, bare: openmm.CustomIntegrator, recipe: Recipe, system: openmm.System
+    ) -> None:
+        options: dict[str, Any] = {"dimensions": recipe.dimensions, "optimise": recipe.optimise}
+        SchemeIntegrator.__init__(self, system, recipe.scheme, bare.getStepSize(), **options)
+        serial.copy_state(bare, self._runtime)
+
+    def _jump(self, name: str, value: float) -> None:
+        self._runtime.expected_targets.pop(name, None)
+        self._runtime.targets().jump(name, value)
+
+    def _variable(self, name: str) -> Variable:
+        known = {variable.name: variable for variable in self.program.variables}
+        if name not in known:
+            raise ValueError(f"There is no variable {name!r}. There are: {', '.join(known)}.")
+        return known[name]
+
+    def _loader(self, context: openmm.Context) -> Loader:
+        return Loader(self._runtime, context)
+
+    def _facts_of(self, context: openmm.Context) -> SystemFacts:
+        self._runtime.attach(context)
+        return self.program._facts
+
+
+_CLASSES[SchemeIntegrator.__name__] = SchemeIntegrator
+
+
+def restore_integrator(xml: str, system: openmm.System) -> SchemeIntegrator:
+    """Turn the output of ``XmlSerializer.serialize(integrator)`` back into the full integrator.
+
+    Examples
+    --------
+    >>> from openmm_geomint import MTKIntegrator, models
+    >>> system = models.lennard_jones_fluid().system
+    >>> xml = openmm.XmlSerializer.serialize(MTKIntegrator(system, 170, 500, 0.004))
+    >>> print(restore_integrator(xml, system).getPressure())
+    500.0 bar
+    """
+    bare, name, recipe = serial.read(xml)
+    cls = _CLASSES.get(name, SchemeIntegrator)
+    integrator: SchemeIntegrator = cls.__new__(cls)
+    integrator._restore(bare, recipe, system)
+    return integrator
+
+
+def _timestep(scheme: Propagator, value: Quantity) -> float:
+    timestep = quantities.positive("timestep", value, unit.picosecond)
+    scheme._check_timestep(timestep)
+    return timestep

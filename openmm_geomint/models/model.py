@@ -1,0 +1,44 @@
+"""A System with a state to start from."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import openmm
+
+from openmm_geomint.inputs.quantities import Quantity
+from openmm_geomint.models.units import ReducedUnits
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A System, starting positions and a temperature, its reduced units, and its dimensions."""
+
+    system: openmm.System
+    positions: Quantity
+    temperature: Quantity
+    units: ReducedUnits
+    dimensions: int = 3
+
+    @property
+    def topology(self) -> Any:
+        """A Topology of unbonded argon atoms, enough for a Simulation and its reporters."""
+        # openmm.app loads optional packages, such as SciPy, where it finds them.
+        from openmm import app
+
+        topology = app.Topology()
+        chain = topology.addChain()
+        for _ in range(self.system.getNumParticles()):
+            topology.addAtom("Ar", app.element.argon, topology.addResidue("AR", chain))
+        if self.system.usesPeriodicBoundaryConditions():
+            topology.setPeriodicBoxVectors(self.system.getDefaultPeriodicBoxVectors())
+        return topology
+
+    def create_context(
+        self, integrator: openmm.Integrator, platform: str = "Reference", seed: int = 1
+    ) -> openmm.Context:
+        """A Context at the starting positions, with thermal velocities."""
+        chosen = openmm.Platform.getPlatformByName(platform)
+        context = openmm.Context(self.system, integrator, chosen)
+        context.setPositions(self.positions)
+        context.setVelocitiesToTemperature(self.temperature, seed)
+        return context
