@@ -1,6 +1,7 @@
 """Loads States and checkpoints, whole or not at all."""
 
 import re
+import struct
 from collections.abc import Callable
 
 import openmm
@@ -41,7 +42,14 @@ class Loader:
             raise
 
     def loadCheckpoint(self, load: Callable[[bytes], None], checkpoint: bytes) -> None:
-        self._load(lambda: load(checkpoint), "checkpoint")
+        def load_whole() -> None:
+            load(checkpoint)
+            # OpenMM reads past the end in silence. The integrator's variables come last.
+            ours = checkpoint[-self._store.checkpoint_size :]
+            if self._store["_format"] == FORMAT and not ours.startswith(struct.pack("d", FORMAT)):
+                self._store["_scheme"] = -1
+
+        self._load(load_whole, "checkpoint")
 
     def reinitialize(self, rebuild: Callable[[bool], None], preserveState: bool = False) -> None:
         self._runtime.attach(self._context)
@@ -90,9 +98,9 @@ class Loader:
             raise SimulationError(unknown_format(kind, version))
         if (version, scheme) != (FORMAT, self._store.initial["_scheme"]):
             raise SimulationError(
-                f"This {kind} was saved by a different scheme: another integrator, chain length, "
-                "barostat_interval or number of degrees of freedom. Build the integrator as it "
-                f"was then. {_START_AFRESH}"
+                f"This {kind} was cut short, or saved by a different scheme: another integrator, "
+                "chain length, barostat_interval or number of degrees of freedom. Build the "
+                f"integrator as it was then. {_START_AFRESH}"
             )
 
 

@@ -34,6 +34,7 @@ class Stepper:
         self._context = context
         self._program = program
         self._store = store
+        self._timestep = float(plain(integrator.getStepSize()))
         self._targets = Targets(program, store, context)
         stops = program._facts.has_sites and context.getPlatform().getName() in _HOST_PLATFORMS
         self._plan = program._plan_with_stops if stops else program._plan
@@ -66,7 +67,6 @@ class Stepper:
         context, store = self._context, self._store
         time, count = context.getTime(), context.getStepCount()
         counters = {name: store[name] for name in ("_phase", "_ramp_steps")}
-        timestep = float(plain(self._integrator.getStepSize()))
         for task in tasks:
             if isinstance(task, Segment):
                 # Each segment is a whole step to OpenMM, and only the last one may count.
@@ -77,14 +77,17 @@ class Stepper:
                 self._run(task, 1)
             else:
                 frame = Frame(context, self._program._facts, self._measured)
-                Interpreter(store, frame, timestep).run(task)
+                Interpreter(store, frame, self._timestep).run(task)
 
     def _run(self, segment: Segment, times: int) -> None:
+        start = float(plain(self._context.getTime()))
         self._store["_segment"] = segment.index
         try:
             self._store["_permit"] = times
             openmm.CustomIntegrator.step(self._integrator, times)
         finally:
             self._store["_permit"] = 0
+        # Reference and CPU advance the clock by the step size that the Context was made with.
+        self._context.setTime(start + times * self._timestep)
         if segment.moves_atoms:
             self._measured.clear()

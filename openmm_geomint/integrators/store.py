@@ -37,6 +37,11 @@ class Store:
         vectors = [openmm.Vec3(*row) for row in rows.tolist()]
         self._integrator.setPerDofVariableByName(PREFIX + name, vectors)
 
+    @property
+    def checkpoint_size(self) -> int:
+        """The bytes that the variables take in a checkpoint."""
+        return 8 * (len(self.initial) + 3 * self._particles * len(self._initial_per_dof))
+
     def targets(self) -> dict[str, float]:
         return {name: self[name] for name in TARGETS if name in self}
 

@@ -1,0 +1,1 @@
+"""Systems, statistics and independent references that the tests share."""

@@ -1,0 +1,142 @@
+"""Finds every scheme: each exported integrator, with each variant that its keywords allow."""
+
+import inspect
+from dataclasses import dataclass, field
+
+import numpy as np
+import openmm
+import pytest
+
+import openmm_geomint
+from openmm_geomint import Drift, Kick, SchemeIntegrator, Trotter
+from support.contexts import context_for, masses, snapshot, velocities
+
+RESPA = [(0, 1), (1, 2)]
+PAPER = {"barostat_interval": 1, "thermostat_position": "ends"}
+MAIN_VARIANTS = {
+    "default": {},
+    "respa": {"respa": RESPA},
+    "ends": {"thermostat_position": "ends"},
+    "dof": {"coupling": "dof", "chain_length": 2, "chain_stages": 1},
+    "paper": PAPER,
+    "paper-respa": {**PAPER, "respa": RESPA},
+    "odd-stride": {"barostat_interval": 5},
+    "nph": {"temperature": None, "barostat_interval": 4},
+}
+VARIANTS = MAIN_VARIANTS | {
+    "particle": {"coupling": "particle", "chain_length": 2},
+    "one-link": {"chain_length": 1, "chain_stages": 1},
+    "long-chain": {"chain_length": 4, "chain_substeps": 2, "chain_stages": 7},
+    "atoms": {"scaling": "atoms"},
+    "every-step-middle": {"barostat_interval": 1},
+    "paper-nph": {"temperature": None, "barostat_interval": 1},
+    "paper-2d": {**PAPER, "respa": RESPA, "dimensions": 2},
+    "2d": {"dimensions": 2},
+    "2d-particle": {"dimensions": 2, "coupling": "particle", "chain_stages": 1},
+}
+# The named classes are thin over these two, so one variant of each is enough.
+GENERAL = ("SchemeIntegrator", "GeometricIntegrator")
+
+
+@dataclass
+class Scheme:
+    cls: type
+    options: dict = field(default_factory=dict)
+
+    def takes(self, keyword):
+        return keyword in inspect.signature(self.cls).parameters
+
+    @property
+    def thermostatted(self):
+        return self.takes("temperature") and self.options.get("temperature", True) is not None
+
+    @property
+    def barostatted(self):
+        return self.takes("pressure")
+
+    @property
+    def local_baths(self):
+        return self.options.get("coupling", "global") != "global"
+
+    def build(self, system, timestep=0.004, **changes):
+        """`changes` are defaults: they apply where the class takes them and the variant is mute."""
+        usual = {"temperature": 250, "pressure": 60, "scheme": Trotter(Kick(), Drift())} | changes
+        arguments = {name: value for name, value in usual.items() if self.takes(name)}
+        integrator = self.cls(system, timestep=timestep, **arguments | self.options)
+        integrator.setConstraintTolerance(1e-12)
+        return integrator
+
+    def start(self, timestep=0.004, system=None, **changes):
+        """An integrator and its Context, on the toy System."""
+        system = system or toy()
+        integrator = self.build(system, timestep, **changes)
+        context = context_for(system, integrator, TOY_POSITIONS, 400)
+        if any(isinstance(force, openmm.CMMotionRemover) for force in system.getForces()):
+            v = velocities(context)
+            context.setVelocities(v - np.average(v, axis=0, weights=masses(system)))
+        return integrator, context
+
+
+def discover(variants):
+    exported = [getattr(openmm_geomint, name) for name in openmm_geomint.__all__]
+    for cls in exported:
+        if isinstance(cls, type) and issubclass(cls, SchemeIntegrator):
+            for name, options in variants.items():
+                scheme = Scheme(cls, options)
+                if all(map(scheme.takes, options)) and not (options and cls.__name__ in GENERAL):
+                    yield pytest.param(
+                        scheme, id=f"{cls.__name__.removesuffix('Integrator')}-{name}"
+                    )
+
+
+every_scheme = pytest.mark.parametrize("scheme", list(discover(VARIANTS)))
+main_schemes = pytest.mark.parametrize("scheme", list(discover(MAIN_VARIANTS)))
+default_schemes = pytest.mark.parametrize(
+    "scheme", [p for p in discover({"default": {}}) if p.values[0].cls.__name__ not in GENERAL]
+)
+
+
+def main_schemes_that(condition):
+    chosen = [p for p in discover(MAIN_VARIANTS) if condition(p.values[0])]
+    return pytest.mark.parametrize("scheme", chosen)
+
+
+TOY_POSITIONS = np.array([[0.1, 0.1, 0.1], [0.26, 0.22, 0.1], [0.5, 0.3, 0.3], [0.5, 0.46, 0.42]])
+
+
+def toy(constrained=False, remove_momentum=False):
+    """Two diatomics of unequal masses: smooth periodic pairs in group 0, bonds in group 1."""
+    system = openmm.System()
+    system.setDefaultPeriodicBoxVectors(*np.eye(3) * 1.5)
+    pairs = openmm.CustomNonbondedForce("height*(1 - (r/0.5)^2)^6")
+    pairs.addGlobalParameter("height", 30)
+    pairs.setNonbondedMethod(pairs.CutoffPeriodic)
+    pairs.setCutoffDistance(0.5)
+    for mass in (12, 16, 30, 7):
+        system.addParticle(mass)
+        pairs.addParticle()
+    bonds = openmm.HarmonicBondForce()
+    bonds.setForceGroup(1)
+    bonds.addBond(0, 1, 0.21, 900)
+    bonds.addBond(2, 3, 0.19, 1400)
+    system.addForce(pairs)
+    system.addForce(bonds)
+    if constrained:
+        system.addConstraint(0, 1, 0.2)
+    if remove_momentum:
+        system.addForce(openmm.CMMotionRemover())
+    return system
+
+
+def dynamic_variables(integrator):
+    """The variables of the extended phase space, as against settings and bookkeeping."""
+    return [v for v in integrator.program.variables if v.odd or v.log_metric != "0"]
+
+
+def whole_state(integrator, context):
+    baths = [np.ravel(integrator.get_variable(v.name)) for v in dynamic_variables(integrator)]
+    return np.concatenate([snapshot(context), *baths])
+
+
+def assert_same(found, expected, tolerance=1e-10):
+    np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance)
