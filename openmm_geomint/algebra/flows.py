@@ -50,6 +50,12 @@ class Flow(Propagator):
                     )
 
     def _lower(self, builder: Builder, t: Time) -> None:
+        for variable in self.variables:
+            if variable.name in builder.facts.parameters:
+                raise ValueError(
+                    f"{variable.name!r} is a parameter of the System, so expressions could mean "
+                    "either. Give the Variable another name."
+                )
         builder.declare(*self.variables)
         for target, expression in self.updates.items():
             builder.assign(target, expressions.substitute(expression, {"t": str(t)}))

@@ -43,10 +43,8 @@ def pair_virial(context, sigma):
     return np.sum((48 / r**12 - 24 / r**6) * (1 + switch**2 * (2 * switch - 3)))
 
 
-@pytest.mark.parametrize(
-    ("options", "samples"), [({}, 1000), (PAPER, 500)], ids=["default", "paper"]
-)
-def test_diatomic_state(options, samples):
+@pytest.mark.parametrize("options", [{}, PAPER], ids=["default", "paper"])
+def test_diatomic_state(options):
     model = models.flexible_diatomics()
     units, size = model.units, 512
     integrator = MTKIntegrator(
@@ -65,7 +63,7 @@ def test_diatomic_state(options, samples):
         energies = [potential(context, {group}) / epsilon / size for group in (0, 1)]
         return size / v, pair_virial(context, sigma) / (3 * v), *energies
 
-    columns = sample(integrator, observe, samples, 40, 3000).T
+    columns = sample(integrator, observe, 1000, 40, 3000).T
     # LAMMPS, fix npt, 256 molecules, 240 time units.
     expected = {
         "density": (Estimate(0.570, 0.001), 0.015),

@@ -89,17 +89,21 @@ def discover(variants):
                     )
 
 
-every_scheme = pytest.mark.parametrize("scheme", list(discover(VARIANTS)))
-main_schemes = pytest.mark.parametrize("scheme", list(discover(MAIN_VARIANTS)))
-default_schemes = pytest.mark.parametrize(
-    "scheme", [p for p in discover({"default": {}}) if p.values[0].cls.__name__ not in GENERAL]
-)
+def main_schemes_that(condition, variants=MAIN_VARIANTS):
+    return pytest.mark.parametrize(
+        "scheme", [p for p in discover(variants) if condition(*p.values)]
+    )
 
 
-def main_schemes_that(condition):
-    chosen = [p for p in discover(MAIN_VARIANTS) if condition(p.values[0])]
-    return pytest.mark.parametrize("scheme", chosen)
+def default_schemes_that(condition):
+    return main_schemes_that(
+        lambda scheme: condition(scheme) and scheme.cls.__name__ not in GENERAL, {"default": {}}
+    )
 
+
+every_scheme = main_schemes_that(bool, VARIANTS)
+main_schemes = main_schemes_that(bool)
+default_schemes = default_schemes_that(bool)
 
 TOY_POSITIONS = np.array([[0.1, 0.1, 0.1], [0.26, 0.22, 0.1], [0.5, 0.3, 0.3], [0.5, 0.46, 0.42]])
 

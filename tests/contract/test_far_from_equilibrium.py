@@ -1,0 +1,125 @@
+"""Bad starts settle with the default settings."""
+
+import re
+
+import numpy as np
+import openmm
+import pytest
+from support.contexts import (
+    box,
+    conserved,
+    context_for,
+    masses,
+    positions,
+    snapshot,
+    temperature,
+    volume,
+)
+from support.schemes import default_schemes_that
+from support.systems import periodic_system, water
+
+from openmm_geomint import MTKIntegrator, SimulationError, models
+
+# The box edge as a multiple of the right one, and the starting temperature.
+STARTS = {
+    "lattice-at-rest": (1, 1e-6),
+    "box-too-small": (0.8, 1.4),
+    "box-too-large": (1.2, 1.4),
+    "too-hot": (1, 5),
+}
+thermostats = default_schemes_that(lambda scheme: scheme.thermostatted)
+
+
+def settle(scheme, start, size, limit):
+    """Run until the last 4 ps are within `limit` of the Lennard-Jones state, or for 160 ps."""
+    edge, first_temperature = STARTS[start]
+    model = models.lennard_jones_fluid(
+        size, density=0.7 / edge**3, temperature=first_temperature, cutoff=2.5
+    )
+    units = model.units
+    target = {"temperature": 1.4 * units.temperature, "pressure": 1.279 * units.pressure}
+    integrator = scheme.build(model.system, 0.01, **target)
+    context = model.create_context(integrator, "CPU")
+    rows = []
+    for _ in range(800):
+        integrator.step(20)
+        density = size * units.volume._value / volume(context) if scheme.barostatted else 0.699
+        rows.append([temperature(integrator) / 119.8 / 1.4, density / 0.699])
+        if len(rows) >= 40 and abs(np.mean(rows[-20:], axis=0) - 1).max() < limit:
+            break
+    print(f"{start}: {len(rows) * 0.2:.0f} ps")
+    assert np.mean(rows[-20:], axis=0) == pytest.approx(1, abs=limit)
+    energy = conserved(integrator)
+    integrator.step(100)
+    assert abs(conserved(integrator) - energy) < 5e-3 * size
+
+
+@pytest.mark.parametrize("start", STARTS)
+@thermostats
+def test_256_atoms(scheme, start):
+    settle(scheme, start, 256, 0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", STARTS)
+@thermostats
+def test_20000_atoms(scheme, start):
+    settle(scheme, start, 20_000, 0.01)
+
+
+@pytest.mark.parametrize("swelling", [0.8, 1, 1.2])
+def test_minimised_water_at_rest_in_a_box_of_the_wrong_volume(swelling):
+    system, _, start = water(1.7, 0.6)
+    integrator = MTKIntegrator(system, 300, 1, 0.004)
+    context = context_for(system, integrator, start, platform="CPU")
+    grams = masses(system).sum() / 602.214076
+    scale = (swelling * grams / 0.98 / volume(context)) ** (1 / 3)
+    context.setPeriodicBoxVectors(*box(context) * scale)
+    context.setPositions(start + np.repeat(start[::3], 3, axis=0) * (scale - 1))
+    integrator.step(1500)
+    rows = [(integrator.step(20), temperature(integrator), volume(context))[1:] for _ in range(50)]
+    mean_temperature, mean_volume = np.mean(rows, axis=0)
+    assert mean_temperature == pytest.approx(300, abs=10)
+    assert grams / mean_volume == pytest.approx(0.98, abs=0.04)
+
+
+def stiff_crystal():
+    """A simple cubic network of periodic bonds, about as stiff as diamond."""
+    cells, spacing = 4, 0.18
+    system = periodic_system([12] * cells**3, cells * spacing)
+    index = np.arange(cells**3).reshape((cells,) * 3)
+    for shift in [(1, 0, 0), (0, 1, 0), (0, 0, 1), (1, 1, 0), (1, 0, 1), (0, 1, 1)]:
+        for i, j in zip(index.ravel(), np.roll(index, shift, (0, 1, 2)).ravel(), strict=True):
+            system.getForce(0).addBond(int(i), int(j), spacing * np.linalg.norm(shift), 5e4)
+    system.addForce(openmm.CMMotionRemover())
+    return system, np.argwhere(index >= 0) * spacing
+
+
+def test_a_bonded_network_is_strained_and_gets_a_heavy_piston():
+    system, start = stiff_crystal()
+    integrator = MTKIntegrator(system, 5, 1e5, 0.001)
+    context = context_for(system, integrator, start, 1)
+    integrator.step(6000)
+    edges = [(integrator.step(20), box(context)[0, 0])[1] for _ in range(100)]
+    # Near 0 K, U = N k (3 + 6) (a - a0)^2/2, and -dU/da = 3 N P a^2.
+    spacing = max(np.roots([3 * 1e5 * 0.0602214076, 9 * 5e4, -9 * 5e4 * 0.18]))
+    assert np.mean(edges) / 4 - 0.18 == pytest.approx(spacing - 0.18, rel=0.05)
+    # The piston is to turn by about 0.6 radians in a stride of 0.02 ps.
+    stiffness = 64 * 9 * 5e4 * 0.18**2
+    assert integrator.get_variable("piston_mass") == pytest.approx(stiffness / 30**2, rel=0.1)
+
+
+@pytest.mark.parametrize("material", ["water", "crystal"])
+def test_a_piston_that_is_too_light_is_reported_with_a_setting_that_works(material):
+    system, start = water()[::2] if material == "water" else stiff_crystal()
+    integrator = MTKIntegrator(system, 300, 1, 0.002, barostat_time=0.2)
+    context = context_for(system, integrator, start, 300, "CPU")
+    before = box(context)
+    with pytest.raises(SimulationError, match="too light") as error:
+        integrator.step(100)
+    assert (box(context) == before).all() and np.isfinite(snapshot(context)).all()
+    advice = float(re.search(r"barostat_time=(\S+) ps", str(error.value))[1])
+    integrator = MTKIntegrator(system, 300, 1, 0.002, barostat_time=advice)
+    context = context_for(system, integrator, positions(context), 300, "CPU")
+    integrator.step(600)
+    assert box(context) == pytest.approx(before, rel=0.05)

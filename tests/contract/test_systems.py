@@ -1,0 +1,175 @@
+"""Every kind of System conserves its energy to second order, or is refused."""
+
+import functools
+
+import numpy as np
+import openmm
+import pytest
+from openmm import app
+from support.contexts import box, conserved, context_for, plain, positions, velocities
+from support.schemes import TOY_POSITIONS, assert_same, default_schemes, main_schemes, toy
+from support.systems import minimised, peptide, small_water, water
+
+from openmm_geomint import compute_pressure
+
+AMBER = ("amber14-all.xml", "amber14/tip3p.xml")
+
+
+def amoeba():
+    modeller = app.Modeller(*small_water()[1:])
+    modeller.delete(list(modeller.topology.residues())[8:])
+    options = {"nonbondedCutoff": 0.5, "vdwCutoff": 0.55, "polarization": "direct"}
+    system = app.ForceField("amoeba2018.xml").createSystem(modeller.topology, app.PME, **options)
+    for force in system.getForces():
+        if isinstance(force, openmm.AmoebaVdwForce):
+            force.setUseDispersionCorrection(False)  # it takes seconds to set up
+    return system, plain(modeller.positions)
+
+
+def triclinic():
+    forcefield, modeller = app.ForceField("tip3p.xml"), app.Modeller(app.Topology(), [])
+    shape = [(1.5, 0, 0), (0, 1.5, 0), (0.75, 0.75, 1.1)]
+    modeller.addSolvent(forcefield, boxVectors=[openmm.Vec3(*row) for row in shape])
+    options = {"switchDistance": 0.4, "ewaldErrorTolerance": 2e-5}
+    system = forcefield.createSystem(modeller.topology, app.PME, 0.5, **options)
+    return system, minimised(system, modeller.positions)
+
+
+def restrained():
+    system, start = peptide(*AMBER)
+    force = openmm.CustomExternalForce("2000*periodicdistance(x, y, z, x0, y0, z0)^2")
+    for name in ("x0", "y0", "z0"):
+        force.addPerParticleParameter(name)
+    for atom in range(10):
+        force.addParticle(atom, start[atom] + 0.01)
+    system.addForce(force)
+    return system, start
+
+
+def frozen_waters():
+    system, _, start = small_water()
+    for atom in range(12):
+        system.setParticleMass(atom, 0)
+    return system, start
+
+
+REAL = {
+    "amber": (lambda: peptide(*AMBER), 0.001),
+    "charmm": (lambda: peptide("charmm36.xml", "charmm36/water.xml"), 0.001),
+    "heavy-hydrogens": (lambda: peptide(*AMBER, hydrogenMass=3 * openmm.unit.dalton), 0.004),
+    "implicit": (lambda: peptide("amber14-all.xml", "implicit/gbn2.xml", solvate=False), 0.001),
+    "four-site-water": (lambda: small_water("tip4pew")[::2], 0.002),
+    "amoeba": (amoeba, 0.0005),
+    "triclinic": (triclinic, 0.002),
+    "restrained": (restrained, 0.001),
+    "frozen": (frozen_waters, 0.002),
+}
+
+
+@functools.cache
+def real_system(name):
+    return REAL[name][0]()
+
+
+def assert_second_order(scheme, system, start, timestep, platform, samples):
+    errors = []
+    for refinement in (1, 2):
+        integrator = scheme.build(system, timestep / refinement, barostat_interval=2)
+        integrator.setConstraintTolerance(1e-8)
+        context = context_for(system, integrator, start, 300, platform)
+        context.applyVelocityConstraints(1e-8)
+        stride = integrator.program.period
+        energies, old_box = [conserved(integrator)], box(context)
+        for _ in range(samples):
+            integrator.step(stride * refinement)
+            energies.append(conserved(integrator))
+        errors.append(np.ptp(energies))
+        assert (box(context) != old_box).any() == scheme.barostatted
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.3)
+    return integrator, context
+
+
+@pytest.mark.parametrize("name", REAL)
+@default_schemes
+def test_real_systems(scheme, name):
+    system, start = real_system(name)
+    if scheme.barostatted and name == "implicit":
+        with pytest.raises(ValueError, match="periodic"):
+            scheme.build(system)
+        return
+    samples = 3 if name == "amoeba" else 12
+    assert_second_order(scheme, system, start, REAL[name][1], "CPU", samples)
+
+
+def with_virtual_site():
+    system = toy()
+    site = system.addParticle(0)
+    system.setVirtualSite(site, openmm.TwoParticleAverageSite(2, 3, 1.4, -0.4))
+    pairs = system.getForce(0)
+    pairs.addParticle()
+    pairs.addExclusion(2, site)
+    return system, np.vstack([TOY_POSITIONS, [0, 0, 0]])
+
+
+@main_schemes
+def test_virtual_sites_are_neither_counted_nor_left_behind(scheme):
+    system, start = with_virtual_site()
+    integrator, context = assert_second_order(scheme, system, start, 0.002, "Reference", 20)
+    assert integrator.degrees_of_freedom == 12
+    integrator.step(3)
+    before = positions(context)
+    context.computeVirtualSites()
+    assert_same(positions(context), before, 1e-14)
+
+
+@main_schemes
+def test_frozen_atoms_stay_still_in_the_box(scheme):
+    system = toy()
+    system.setParticleMass(3, 0)
+    integrator, context = assert_second_order(scheme, system, TOY_POSITIONS, 0.002, "Reference", 20)
+    assert integrator.degrees_of_freedom == 9
+    assert_same(positions(context)[3] / box(context)[0, 0], TOY_POSITIONS[3] / 1.5)
+    assert not velocities(context)[3].any()
+    assert np.isfinite(compute_pressure(context).value_in_unit(openmm.unit.bar))
+
+
+def tether_to_the_centre(state):
+    offset = (
+        plain(state.getPositions(asNumpy=True)) - plain(state.getPeriodicBoxVectors())[0, 0] / 2
+    )
+    return 20 * np.sum(offset**2), -40 * offset
+
+
+@pytest.mark.skipif(not hasattr(openmm, "PythonForce"), reason="needs OpenMM 8.5")
+@main_schemes
+def test_python_force(scheme):
+    system, force = toy(), openmm.PythonForce(tether_to_the_centre)
+    force.setUsesPeriodicBoundaryConditions(True)
+    system.addForce(force)
+    assert_second_order(scheme, system, TOY_POSITIONS, 0.002, "Reference", 20)
+
+
+@pytest.mark.parametrize("model", ["tip3p", "tip4pew"])
+@pytest.mark.parametrize("remove", [True, False])
+@default_schemes
+def test_rigid_water_has_six_degrees_of_freedom(scheme, model, remove):
+    system, topology, _ = small_water(model, removeCMMotion=remove)
+    assert scheme.build(system).degrees_of_freedom == 6 * topology.getNumResidues() - 3 * remove
+
+
+@pytest.mark.parametrize("kind", ["constrained", "remove_momentum"])
+@main_schemes
+def test_local_baths_are_refused_where_degrees_of_freedom_are_shared(scheme, kind):
+    if scheme.local_baths:
+        with pytest.raises(ValueError, match=r"constraints|CMMotionRemover"):
+            scheme.build(toy(**{kind: True}))
+    else:
+        assert scheme.build(toy(**{kind: True})).degrees_of_freedom in (9, 11)
+
+
+@main_schemes
+def test_drude_particles_are_refused(scheme):
+    system = water()[0]
+    system.addForce(openmm.DrudeForce())
+    with pytest.raises(ValueError, match="DrudeForce"):
+        scheme.build(system)
