@@ -15,6 +15,7 @@ from openmm_geomint.compiler.fusion import fuse
 from openmm_geomint.compiler.registers import allocate
 from openmm_geomint.compiler.scalings import fold_scalings
 from openmm_geomint.compiler.schedule import Plan, Scheduler, Segment
+from openmm_geomint.compiler.unrolling import unroll
 from openmm_geomint.inputs.system import SystemFacts, read_system
 
 MOST_WORK = 1_000_000
@@ -95,7 +96,7 @@ def compile_for(facts: SystemFacts, scheme: Propagator, optimise: bool) -> Progr
             f"One time step would run more than {MOST_WORK} statements. Use fewer substeps."
         )
     costs = count_costs(block, plan)
-    segments = tuple(scheduler.segments)
+    segments = unroll(tuple(scheduler.segments))
     return Program(variables, costs, facts, block, registers, segments, plan, plan_with_stops)
 
 

@@ -51,6 +51,10 @@ class Targets:
         store, old = self._store, self._store[name]
         if value == old:
             return
+        if name == "kT" and old == 0:
+            # openmmtools zeroes every variable of a copy, and then sets its temperature.
+            store[name] = value
+            return
         volume = float(read_box(self._context).diagonal().prod()) if self._context else 0.0
         before = total_share("energy", self._program, store, volume)
         store[name] = value

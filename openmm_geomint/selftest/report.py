@@ -38,9 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if only in (None, platform.getName()):
             verdicts = list(_check(platform, expected))
             passed &= all(verdicts) and bool(verdicts or not only)
-    print(
-        "Position and volume: difference from Reference. Energy: range, in kT per degree of freedom."
-    )
+    print("Position and volume: difference from Reference. Energy: range, in kT/dof.")
     print("Passed." if passed else "FAILED.")
     return 0 if passed else 1
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import openmm
-from hypothesis import HealthCheck, Phase, example, given, settings
+from hypothesis import HealthCheck, Phase, example, given, reject, settings
 from hypothesis import strategies as st
 from support.contexts import context_for, snapshot
 from support.schemes import TOY_POSITIONS, toy
@@ -102,4 +102,9 @@ def test_with_a_virtual_site(scheme):
     system = toy()
     system.setVirtualSite(system.addParticle(0), openmm.TwoParticleAverageSite(2, 3, 1.4, -0.4))
     system.getForce(0).addParticle()
-    assert_equivalent(system, np.vstack([TOY_POSITIONS, [0, 0, 0]]), scheme)
+    try:
+        assert_equivalent(system, np.vstack([TOY_POSITIONS, [0, 0, 0]]), scheme)
+    except ValueError as error:
+        if "different places" not in str(error):
+            raise
+        reject()

@@ -22,6 +22,7 @@ from openmm_geomint import (
     compile_scheme,
     models,
 )
+from openmm_geomint.compiler.unrolling import _program_paths
 
 VERLET = Trotter(Kick(), Drift())
 
@@ -48,6 +49,20 @@ def test_a_program_prints_with_its_costs():
 def test_repetition_stays_a_loop():
     few, many = (SchemeIntegrator(toy(), Repeat(VERLET, n), 0.001) for n in (2, 5000))
     assert few.getNumComputations() == many.getNumComputations()
+
+
+@pytest.mark.parametrize("options", [{}, PAPER], ids=str)
+def test_many_respa_levels_leave_openmm_few_loops_to_analyse(options):
+    system, levels = toy(), [(group, 2**group) for group in range(6)]
+    integrator = mtk(system, respa=levels, **options)
+    assert _program_paths(integrator.program._segments) <= 50
+    context = context_for(system, integrator, TOY_POSITIONS, 250)
+    # The empty inner levels only cut the drift, and so the thermostat in it, finer.
+    plain = mtk(system, respa=RESPA, **options)
+    plain_context = context_for(system, plain, TOY_POSITIONS, 250)
+    integrator.step(20)
+    plain.step(20)
+    assert_same(positions(context), positions(plain_context), 1e-6)
 
 
 def test_a_users_flow_is_a_thermostat_of_the_general_class():
@@ -138,4 +153,6 @@ def test_the_printed_evaluations_are_those_that_openmm_makes(options):
         integrator.step(steps)
         totals.append(len(calls))
     by_group = integrator.program.costs.evaluations_by_group
-    assert (totals[1] - totals[0]) / 20 == pytest.approx(by_group.get("all") or by_group["0"])
+    assert (totals[1] - totals[0]) / 20 == pytest.approx(
+        by_group.get("all", 0) + by_group.get("0", 0)
+    )

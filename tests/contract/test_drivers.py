@@ -126,11 +126,13 @@ def test_openmmtools_context_cache(scheme):
     system = toy()
     for temperature in TEMPERATURES:
         state = states.ThermodynamicState(system, temperature)
+        wanted = scheme.build(system)
+        wanted.setTemperature(temperature)
         if scheme.barostatted:
             with pytest.raises(SimulationError, match="PV term"):
-                contexts.get_context(state, scheme.build(system))
+                contexts.get_context(state, wanted)
             return
-        context, integrator = contexts.get_context(state, scheme.build(system))
+        context, integrator = contexts.get_context(state, wanted)
         plain, plain_context = scheme.start(temperature=temperature)
         context.setState(plain_context.getState(positions=True, velocities=True))
         integrator.step(30)

@@ -102,6 +102,7 @@ CASES = {
     "barostat_interval must be from 1 to 1000": lambda: mtk(barostat_interval=10**9),
     "more than 1000000 statements": nested_repeats,
     "more than 20000 statements": nested_compositions,
+    "too long to unroll": lambda: scheme(*(g.Repeat(Drift(), 9000 + n) for n in range(12))),
     # Names and expressions
     "'v' already means something": lambda: Variable("v"),
     "'f3' already means something": lambda: Variable("f3"),
@@ -193,7 +194,7 @@ def test_a_group_that_is_switched_off_leaves_the_pressure_alone(options):
         for group, force in enumerate(extra, 7):
             force.setForceGroup(group)
         if extra:
-            extra[1].addBond(0, 3, 0.1, 1000)
+            extra[1].addBond(0, 1, 0.1, 1000)
         system = toy_with(*extra)
         integrator = mtk(system, **options)
         integrator.setIntegrationForceGroups({0, 1})

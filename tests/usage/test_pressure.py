@@ -34,7 +34,7 @@ def test_it_is_the_virial_of_the_untruncated_lennard_jones_fluid(platform):
 
 
 def test_it_agrees_with_openmms_barostat_and_changes_nothing():
-    system, _, start = water(method=app.PME, switchDistance=0.6)
+    system, _, start = water(method=app.PME, switchDistance=0.6, ewaldErrorTolerance=1e-5)
     barostat = openmm.MonteCarloBarostat(1, 300, 0)
     system.addForce(barostat)
     context = langevin(system, start)

@@ -1,0 +1,111 @@
+"""The package as a whole: its imports, its layers, its models and its example."""
+
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import mdtraj
+import numpy as np
+import openmm
+import pytest
+from openmm import app, unit
+from scipy.integrate import quad
+from support.contexts import box, context_for, potential
+from support.systems import small_water
+
+import openmm_geomint
+from openmm_geomint import MTKIntegrator, models
+
+ROOT = Path(__file__).parents[2]
+LAYERS = ["errors", "inputs", "algebra", "compiler", "physics", "box", "integrators", "models"]
+
+
+def python(*arguments, cwd=ROOT):
+    return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, cwd=cwd)
+
+
+def test_importing_loads_only_openmm_and_numpy():
+    code = (
+        "import sys, numpy, openmm; before = set(sys.modules); import openmm_geomint;"
+        "print(*{m.split('.')[0] for m in set(sys.modules) - before} - sys.stdlib_module_names)"
+    )
+    assert set(python("-c", code).stdout.split()) - {"numpy", "openmm"} == {"openmm_geomint"}
+
+
+def test_each_layer_imports_only_from_those_before_it():
+    package = Path(openmm_geomint.__file__).parent
+    for rank, layer in enumerate(LAYERS):
+        for path in (package / layer).glob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text())):
+                if isinstance(node, ast.ImportFrom) and node.module.startswith("openmm_geomint."):
+                    assert node.module.split(".")[1] in LAYERS[: rank + 1], path
+
+
+def test_the_program_does_not_grow_with_the_system():
+    systems = (models.lennard_jones_fluid(size).system for size in (256, 25_000))
+    small, large = (MTKIntegrator(s, 170, 500, 0.004).getNumComputations() for s in systems)
+    assert small == large
+
+
+def test_reduced_units_of_argon():
+    units = models.lennard_jones_fluid().units
+    assert units.time.value_in_unit(unit.picosecond) == pytest.approx(2.156, abs=1e-3)
+    assert units.pressure.value_in_unit(unit.bar) == pytest.approx(419.0, abs=0.1)
+    assert units.temperature.value_in_unit(unit.kelvin) == pytest.approx(119.8)
+
+
+@pytest.mark.parametrize("r", [1.0, 2.5, 3.69, 3.8, 3.95])
+def test_the_diatomics_pair_energy_is_the_integral_of_the_switched_force(r):
+    def force(r):
+        switch = np.clip((r - 3.7) / 0.3, 0, 1)
+        return (48 / r**13 - 24 / r**7) * (1 + switch**2 * (2 * switch - 3))
+
+    model = models.flexible_diatomics(2, density=1e-4)
+    start = np.outer([-9, 0, r, r + 9], [model.units.length._value, 0, 0])
+    context = context_for(model.system, openmm.VerletIntegrator(1), start)
+    expected = quad(force, r, 4, points=[max(r, 3.7)])[0]
+    assert potential(context, {0}) / model.units.energy._value == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_model_runs_in_a_simulation():
+    model = models.lennard_jones_fluid()
+    integrator = MTKIntegrator(model.system, model.temperature, 500, 0.004)
+    platform = openmm.Platform.getPlatformByName("CPU")
+    simulation = app.Simulation(model.topology, model.system, integrator, platform)
+    simulation.context.setPositions(model.positions)
+    before = box(simulation.context)
+    simulation.step(20)
+    assert (box(simulation.context).diagonal() < before.diagonal()).all()
+
+
+@pytest.mark.parametrize("page", sorted((ROOT / "docs").glob("*.md")), ids=lambda path: path.name)
+def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(), {}
+    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(block, names)
+    for link in re.findall(r"\]\(([\w./-]+\.md)", text):
+        assert (page.parent / link).exists()
+
+
+def run_example(tmp_path, text):
+    (tmp_path / "in.pdb").write_text(text)
+    options = "--picoseconds", "0.3", "--platform", "CPU", "--output", tmp_path
+    return python(ROOT / "examples" / "npt.py", tmp_path / "in.pdb", *options)
+
+
+def test_the_example_takes_any_periodic_pdb(tmp_path):
+    _, topology, start = small_water()
+    with open(tmp_path / "water.pdb", "w") as file:
+        app.PDBFile.writeFile(topology, start * unit.nanometer, file)
+    text = (tmp_path / "water.pdb").read_text()
+    result = run_example(tmp_path, text)
+    assert result.returncode == 0, result.stderr
+    trajectory = mdtraj.load(tmp_path / "trajectory.dcd", top=tmp_path / "in.pdb")
+    assert len(set(trajectory.unitcell_volumes)) == 4
+    assert (tmp_path / "npt.png").stat().st_size > 10_000
+    result = run_example(tmp_path, text.replace("CRYST1", "REMARK"))
+    assert result.returncode == 1
+    assert "no periodic box" in result.stderr

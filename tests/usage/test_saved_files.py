@@ -1,0 +1,102 @@
+"""Files that a release wrote, which every later release must open. Never rewrite them.
+
+Run as a script, this writes those that are missing for the present format.
+"""
+
+import pickle
+from pathlib import Path
+from xml.etree import ElementTree
+
+import openmm
+import pytest
+from support.contexts import conserved, context_for
+from support.schemes import PAPER, RESPA, TOY_POSITIONS, assert_same, toy, whole_state
+
+import openmm_geomint as g
+from openmm_geomint.compiler.emit import FORMAT
+
+FIXTURES = Path(__file__).parent.parent / "fixtures"
+
+
+def own_scheme(system):
+    variables = [g.Variable("z", odd=True, energy="z^2/2")]
+    bath = g.Flow({"z": "z + t*sin(3)"}, variables)
+    fast = g.SuzukiYoshida(g.Trotter(g.Kick(), g.Repeat(g.Drift(), 2)), 3)
+    return g.SchemeIntegrator(system, g.Stride(fast, g.Sequence(bath), 4), 0.002)
+
+
+RUNS = {
+    "mtk-strided": (True, lambda s: g.MTKIntegrator(s, 250, 60, 0.002)),
+    "mtk-paper": (
+        False,
+        lambda s: g.MTKIntegrator(
+            s, 250, 60, 0.002, respa=RESPA, pressure_split={0: 20, 1: 40}, **PAPER
+        ),
+    ),
+    "chain-per-particle": (
+        False,
+        lambda s: g.NoseHooverChainIntegrator(s, 250, 0.002, coupling="particle"),
+    ),
+    "own-scheme": (False, own_scheme),
+}
+
+
+def write(name, folder):
+    constrained, build = RUNS[name]
+    system = toy(constrained)
+    integrator = build(system)
+    context = context_for(system, integrator, TOY_POSITIONS, 400)
+    if name == "mtk-strided":
+        integrator.ramp(0.1, temperature=300, pressure=80)
+    integrator.step(33)
+    state = context.getState(
+        positions=True, velocities=True, parameters=True, integratorParameters=True
+    )
+    (folder / f"{name}.state.xml").write_text(openmm.XmlSerializer.serialize(state))
+    (folder / f"{name}.integrator.xml").write_text(openmm.XmlSerializer.serialize(integrator))
+    (folder / f"{name}.chk").write_bytes(context.createCheckpoint())
+    (folder / f"{name}.pickle").write_bytes(pickle.dumps(integrator))
+
+
+@pytest.mark.filterwarnings("ignore:The loaded data changed the target")
+@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize("folder", sorted(FIXTURES.iterdir()), ids=lambda path: path.name)
+def test_all_four_kinds_open_whole_and_continue_alike(folder, name):
+    constrained, build = RUNS[name]
+    system, text = toy(constrained), (folder / f"{name}.state.xml").read_text()
+    state = openmm.XmlSerializer.deserialize(text)
+    saved = ElementTree.fromstring(text).find("IntegratorParameters/GlobalVariables").attrib
+    integrators = [
+        build(system),
+        build(system),
+        g.restore_integrator((folder / f"{name}.integrator.xml").read_text(), system),
+        pickle.loads((folder / f"{name}.pickle").read_bytes()),
+    ]
+    contexts = [context_for(system, integrator, TOY_POSITIONS) for integrator in integrators]
+    contexts[0].setState(state)
+    contexts[1].loadCheckpoint((folder / f"{name}.chk").read_bytes())
+    for context in contexts[2:]:
+        context.setState(contexts[0].getState(positions=True, velocities=True))
+    ends = []
+    for integrator, context in zip(integrators, contexts, strict=True):
+        assert type(integrator) is type(integrators[0])
+        for variable in integrator.program.variables:
+            if not variable.per_dof:
+                value = float(saved[f"geomint_{variable.name}"])
+                assert integrator.get_variable(variable.name) == pytest.approx(value, rel=1e-14)
+        energy = conserved(integrator)
+        integrator.step(30)
+        assert conserved(integrator) == pytest.approx(energy, abs=0.01)
+        ends.append(whole_state(integrator, context))
+    for end in ends[1:]:
+        assert_same(end, ends[0])
+    if name == "mtk-strided":
+        assert integrators[0].getTemperature()._value == 300
+
+
+if __name__ == "__main__":
+    present = FIXTURES / f"format-{FORMAT}"
+    present.mkdir(exist_ok=True)
+    for run in RUNS:
+        if not (present / f"{run}.chk").exists():
+            write(run, present)
