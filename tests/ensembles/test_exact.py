@@ -127,3 +127,13 @@ def test_mean_pressure_is_the_target():
     context = model.create_context(integrator)
     pressures = sample(integrator, lambda: compute_pressure(context)._value, 800, 10, 500)
     assert_agrees("P", estimate(pressures), 300, resolves=20)
+
+
+def test_a_bare_piston_beside_an_andersen_thermostat_samples_constant_pressure():
+    system, thermostat = periodic_system([1, 2, 5], 2.4), openmm.AndersenThermostat(KT / K_B, 1)
+    thermostat.setRandomNumberSeed(1)
+    system.addForce(thermostat)
+    integrator = MTKIntegrator(system, None, P / BAR, 0.05, barostat_interval=4)
+    context = context_for(system, integrator, np.eye(3), KT / K_B)
+    volumes = sample(integrator, lambda: volume(context), 1500, 20, 400) * P / KT
+    assert_agrees("PV/kT", estimate(volumes), 4, resolves=0.5)
