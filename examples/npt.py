@@ -42,7 +42,7 @@ def read_pdb(path):
         try:
             pdb = app.PDBFile(file)
         except (AssertionError, AttributeError, IndexError, ValueError) as error:
-            raise ValueError(f"{path} is not a readable PDB file ({error}).") from None
+            raise ValueError(f"{path} is not plain text with PDB ATOM records ({error}).") from None
     if pdb.topology.getPeriodicBoxVectors() is None:
         raise ValueError(f"{path} has no periodic box. Give it a CRYST1 record.")
     return pdb

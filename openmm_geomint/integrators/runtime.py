@@ -91,6 +91,8 @@ class Runtime:
         advice.on_replaced_targets(self.expected_targets, self.store.targets())
         self.expected_targets = {}
         if self._last_box is None:
+            # Lets OpenMM object to missing positions, before a move of the box supplies zeros.
+            context.getState(forces=True, groups=0)
             advice.on_first_step(context, self.program, self.store)
         elif facts.periodic and (read_box(context) != self._last_box).any():
             # Setting the box leaves OpenMM's cached forces stale. Setting velocities drops them.

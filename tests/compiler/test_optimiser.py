@@ -85,6 +85,7 @@ quick = settings(
 
 @quick
 @given(schemes(UPDATES + MOVES), st.booleans())
+@example(Repeat(Trotter(Flow({"b": "b + t*sum(w*x)"}, VARIABLES), Drift()), 3), False)
 def test_free_particles(scheme, remove_momentum):
     assert_equivalent(toy(remove_momentum=remove_momentum), TOY_POSITIONS, scheme)
 

@@ -15,7 +15,13 @@ from support.contexts import (
     temperature,
     volume,
 )
-from support.schemes import default_schemes_that
+from support.schemes import (
+    TOY_POSITIONS,
+    default_schemes_that,
+    main_schemes,
+    main_schemes_that,
+    toy,
+)
 from support.systems import periodic_system, water
 
 from openmm_geomint import MTKIntegrator, SimulationError, models
@@ -34,7 +40,11 @@ def settle(scheme, start, size, limit):
     """Run until the last 4 ps are within `limit` of the Lennard-Jones state, or for 160 ps."""
     edge, first_temperature = STARTS[start]
     model = models.lennard_jones_fluid(
-        size, density=0.7 / edge**3, temperature=first_temperature, cutoff=2.5
+        size,
+        density=0.7 / edge**3,
+        temperature=first_temperature,
+        cutoff=2.5,
+        remove_momentum=not scheme.local_baths,
     )
     units = model.units
     target = {"temperature": 1.4 * units.temperature, "pressure": 1.279 * units.pressure}
@@ -58,6 +68,24 @@ def settle(scheme, start, size, limit):
 @thermostats
 def test_256_atoms(scheme, start):
     settle(scheme, start, 256, 0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", STARTS)
+@main_schemes_that(lambda scheme: scheme.thermostatted and scheme.options)
+def test_256_atoms_with_other_settings(scheme, start):
+    settle(scheme, start, 256, 0.02)
+
+
+@main_schemes
+def test_a_start_from_exact_rest_runs(scheme):
+    system = toy(remove_momentum=not scheme.local_baths)
+    integrator = scheme.build(system, 0.001)
+    context = context_for(system, integrator, TOY_POSITIONS)
+    energy = conserved(integrator)
+    integrator.step(200)
+    assert temperature(integrator) > 1 and context.getStepCount() == 200
+    assert conserved(integrator) == pytest.approx(energy, abs=0.01)
 
 
 @pytest.mark.slow

@@ -22,7 +22,14 @@ def gas_volumes(system, start, samples, **options):
         system, KT / K_B, P / BAR, 0.05, thermostat_time=0.5, chain_stages=1, **options
     )
     context = context_for(system, integrator, start, KT / K_B)
-    return sample(integrator, lambda: volume(context), samples, 20, 400)
+
+    def observe():
+        p_eps, mass = map(integrator.get_variable, ("p_eps", "piston_mass"))
+        return volume(context), p_eps**2 / mass / KT
+
+    volumes, piston = sample(integrator, observe, samples, 20, 400).T
+    assert_agrees("twice the piston's kinetic energy", estimate(piston), 1, resolves=0.5)
+    return volumes
 
 
 @pytest.mark.parametrize("remove_momentum", [False, True])
@@ -137,3 +144,15 @@ def test_a_bare_piston_beside_an_andersen_thermostat_samples_constant_pressure()
     context = context_for(system, integrator, np.eye(3), KT / K_B)
     volumes = sample(integrator, lambda: volume(context), 1500, 20, 400) * P / KT
     assert_agrees("PV/kT", estimate(volumes), 4, resolves=0.5)
+
+
+def test_the_piston_sees_thermal_momenta_at_a_long_step():
+    """At omega dt = 1 the on-step kinetic energy of a tethered atom reads a quarter low."""
+    system, tether = periodic_system([1] * 6, 2.4), openmm.CustomExternalForce("200*(x^2+y^2+z^2)")
+    for atom in range(4):
+        tether.addParticle(atom)
+    system.addForce(tether)
+    start = 0.1 * np.random.default_rng(1).random((6, 3))
+    options = {"barostat_interval": 1, "coupling": "dof", "chain_length": 2}
+    volumes = gas_volumes(system, start, 800, **options) * P / KT
+    assert_agrees("PV/kT", estimate(volumes), 3, resolves=0.6)

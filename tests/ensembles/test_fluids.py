@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support.contexts import box, positions, potential, volume
+from support.contexts import box, plain, positions, potential, volume
 from support.statistics import Estimate, assert_agrees, estimate, sample
 
 from openmm_geomint import MTKIntegrator, models
@@ -43,6 +43,16 @@ def pair_virial(context, sigma):
     return np.sum((48 / r**12 - 24 / r**6) * (1 + switch**2 * (2 * switch - 3)))
 
 
+def equipartition_excess(context, sigma, epsilon):
+    """The bond energy per atom, less what <x dH/dx> = kT makes its mean, for the stretch x."""
+    x = positions(context) / sigma
+    f = plain(context.getState(forces=True, groups={0}).getForces(True)) * sigma / epsilon
+    r = np.linalg.norm(x[::2] - x[1::2], axis=1)
+    pull = np.sum((f[::2] - f[1::2]) * (x[::2] - x[1::2]), axis=1) / (2 * r)
+    stretch = r - 0.394
+    return np.mean(846.5 * stretch**2 - 5 * (1 + 2 * stretch / r) - stretch * pull) / 4
+
+
 @pytest.mark.parametrize("options", [{}, PAPER], ids=["default", "paper"])
 def test_diatomic_state(options):
     model = models.flexible_diatomics()
@@ -61,15 +71,17 @@ def test_diatomic_state(options):
     def observe():
         v = volume(context) / sigma**3
         energies = [potential(context, {group}) / epsilon / size for group in (0, 1)]
-        return size / v, pair_virial(context, sigma) / (3 * v), *energies
+        excess = equipartition_excess(context, sigma, epsilon)
+        return size / v, pair_virial(context, sigma) / (3 * v), *energies, excess
 
-    columns = sample(integrator, observe, 1000, 40, 3000).T
+    columns = sample(integrator, observe, 2000, 40, 3000).T
     # LAMMPS, fix npt, 256 molecules, 240 time units.
     expected = {
         "density": (Estimate(0.570, 0.001), 0.015),
         "pair pressure": (Estimate(-0.292, 0.004), 0.08),
         "pair energy": (Estimate(-3.010, 0.008), 0.08),
         "bond energy": (Estimate(1.235, 0.003), 0.08),
+        "bond energy above equipartition": (0, 0.02),
     }
     for column, (name, (value, resolves)) in zip(columns, expected.items(), strict=True):
         assert_agrees(name, estimate(column), value, resolves)

@@ -6,7 +6,7 @@ import openmm
 import pytest
 from openmm import app
 from openmm.unit import bar, femtosecond, kelvin, nanometer, picosecond
-from support.contexts import context_for, positions, velocities
+from support.contexts import context_for, find_platform, positions, velocities
 from support.schemes import PAPER, RESPA, TOY_POSITIONS, assert_same, main_schemes, toy
 from support.systems import periodic_system, small_water
 
@@ -180,6 +180,14 @@ def test_without_a_context_the_error_says_so_and_attach_helps(scheme):
     finally:
         gc.unfreeze()
     assert context.getStepCount() == 1
+
+
+@main_schemes
+def test_missing_positions_are_named(scheme):
+    system = toy()
+    context = openmm.Context(system, scheme.build(system), find_platform("Reference"))
+    with pytest.raises(openmm.OpenMMException, match="positions have not been set"):
+        context.getIntegrator().step(1)
 
 
 def test_a_group_that_respa_names_cannot_be_switched_off():
