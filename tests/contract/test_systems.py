@@ -28,7 +28,8 @@ def amoeba():
 
 def triclinic():
     forcefield, modeller = app.ForceField("tip3p.xml"), app.Modeller(app.Topology(), [])
-    shape = [(1.5, 0, 0), (0, 1.5, 0), (0.75, 0.75, 1.1)]
+    # In some small tilted boxes OpenMM's neighbour lists miss pairs. This is not one of them.
+    shape = [(1.4, 0, 0), (0.3, 1.4, 0), (-0.4, 0.35, 1.3)]
     modeller.addSolvent(forcefield, boxVectors=[openmm.Vec3(*row) for row in shape])
     options = {"switchDistance": 0.4, "ewaldErrorTolerance": 2e-5}
     system = forcefield.createSystem(modeller.topology, app.PME, 0.5, **options)

@@ -23,7 +23,8 @@ LAYERS = ["errors", "inputs", "algebra", "compiler", "physics", "box", "integrat
 
 
 def python(*arguments, cwd=ROOT):
-    return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, cwd=cwd)
+    command = [sys.executable, *arguments]
+    return subprocess.run(command, capture_output=True, encoding="utf-8", errors="replace", cwd=cwd)
 
 
 def test_importing_loads_only_openmm_and_numpy():
@@ -83,7 +84,7 @@ def test_a_model_runs_in_a_simulation():
 @pytest.mark.parametrize("page", sorted((ROOT / "docs").glob("*.md")), ids=lambda path: path.name)
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text, names = page.read_text(), {}
+    text, names = page.read_text("utf-8"), {}
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(block, names)
     for link in re.findall(r"\]\(([\w./-]+\.md)", text):

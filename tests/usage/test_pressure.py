@@ -45,7 +45,8 @@ def test_it_agrees_with_openmms_barostat_and_changes_nothing():
     for atom in range(system.getNumParticles()):
         system.setParticleMass(atom, 6)
     context = langevin(system, start)
-    theirs = barostat.computeCurrentPressure(context)._value
+    theirs = barostat.computeCurrentPressure(context)
+    theirs = getattr(theirs, "_value", theirs)  # a bare number in OpenMM 8.3
     assert compute_pressure(context)._value == pytest.approx(theirs, abs=10)
     assert abs(found - theirs) > 10
 
