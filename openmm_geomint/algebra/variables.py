@@ -1,6 +1,8 @@
 """The variables that a flow owns."""
 
 import keyword
+import math
+import numbers
 import re
 from dataclasses import KW_ONLY, dataclass
 
@@ -50,10 +52,13 @@ class Variable:
         taken = name in _BUILT_IN or name in expressions.FUNCTIONS or keyword.iskeyword(name)
         if taken or expressions.is_force(name):
             raise ValueError(f"{name!r} already means something in expressions. Choose another.")
-        if isinstance(self.initial, bool) or not isinstance(self.initial, int | float):
-            raise TypeError(
-                f"The initial value of {name!r} must be a plain number in OpenMM's units, "
-                f"but got {self.initial!r}."
-            )
+        for field in ("initial", "temperature_power"):
+            value = getattr(self, field)
+            if not (isinstance(value, numbers.Real) and math.isfinite(value)):
+                raise TypeError(
+                    f"{field} of {name!r} must be a finite, plain number in OpenMM's units, "
+                    f"but got {value!r}."
+                )
+            object.__setattr__(self, field, float(value))
         expressions.normalise(self.energy)
         expressions.normalise(self.log_metric)

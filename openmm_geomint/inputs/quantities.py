@@ -59,6 +59,9 @@ def kelvins(value: Quantity) -> float:
 
 def count(name: str, value: object, most: int, least: int = 1) -> int:
     """Return `value` as a whole number from `least` to `most`."""
+    # Scripts pass 1e6, or a time divided by the step, and OpenMM takes those.
+    if isinstance(value, float) and math.isfinite(value) and abs(value - round(value)) < 1e-6:
+        value = round(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number, but got {value!r}.")
     if not least <= int(value) <= most:

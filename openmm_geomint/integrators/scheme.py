@@ -78,10 +78,10 @@ class SchemeIntegrator(openmm.CustomIntegrator):
         optimise: bool = True,
     ) -> None:
         require_system(system)
-        require_propagator("scheme", scheme, stride=True)
+        scheme = serial.rebuilt(require_propagator("scheme", scheme, stride=True))
         super().__init__(_timestep(scheme, timestep))
         dimensions = quantities.count("dimensions", dimensions, most=3)
-        recipe = Recipe(copy.deepcopy(scheme), dimensions, bool(optimise))
+        recipe = Recipe(scheme, dimensions, bool(optimise))
         self._runtime = Runtime(self, system, recipe)
         ours = next(c for c in type(self).__mro__ if _CLASSES.get(c.__name__) is c)
         serial.embed(self, ours.__name__, recipe)

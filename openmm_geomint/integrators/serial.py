@@ -11,6 +11,7 @@ from typing import Any
 import openmm
 
 from openmm_geomint.algebra import combinators, flows
+from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.algebra.variables import Variable
 from openmm_geomint.compiler.emit import FORMAT, PREFIX
 from openmm_geomint.errors import SimulationError
@@ -39,6 +40,12 @@ _CLASSES: dict[str, type] = {
         MTKBarostat,
     )
 }
+
+
+def rebuilt(scheme: Propagator) -> Propagator:
+    """A copy, checked afresh in case an attribute was changed after it was made."""
+    copy: Propagator = _decode(_encode(scheme))
+    return copy
 
 
 def embed(integrator: openmm.CustomIntegrator, class_name: str, recipe: Recipe) -> None:

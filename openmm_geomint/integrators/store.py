@@ -5,9 +5,14 @@ import openmm
 
 from openmm_geomint.compiler.emit import PREFIX, initial_per_dof_values, initial_values
 from openmm_geomint.compiler.program import Program
+from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs.system import Array
 
 TARGETS = ("kT", "pressure")
+_DELETED = (
+    "This integrator's Context has been deleted, and its variables with it. Keep the Context "
+    "alive, or copy the integrator before deleting it."
+)
 
 
 class Store:
@@ -22,10 +27,16 @@ class Store:
         return name in self._index
 
     def __getitem__(self, name: str) -> float:
-        return float(self._integrator.getGlobalVariable(self._index[name]))
+        try:
+            return float(self._integrator.getGlobalVariable(self._index[name]))
+        except openmm.OpenMMException as error:
+            raise SimulationError(_DELETED) from error
 
     def __setitem__(self, name: str, value: float) -> None:
-        self._integrator.setGlobalVariable(self._index[name], float(value))
+        try:
+            self._integrator.setGlobalVariable(self._index[name], float(value))
+        except openmm.OpenMMException as error:
+            raise SimulationError(_DELETED) from error
 
     def get_per_dof(self, name: str) -> Array:
         # Before there is a Context, one row may stand for all particles.

@@ -190,6 +190,33 @@ def test_missing_positions_are_named(scheme):
         context.getIntegrator().step(1)
 
 
+@main_schemes
+def test_steps_may_be_whole_floats_as_in_openmm(scheme):
+    integrator, context = scheme.start()
+    integrator.step(1e1)
+    integrator.step(0.07 * picosecond / (10 * femtosecond))
+    assert context.getStepCount() == 17
+    with pytest.raises(TypeError, match="whole number"):
+        integrator.step(2.5)
+
+
+def test_settings_that_were_changed_on_their_object_are_read_afresh():
+    thermostat = g.NoseHooverChain(300)
+    thermostat.temperature = 350 * kelvin
+    integrator = g.GeometricIntegrator(toy(), 0.002, thermostat=thermostat)
+    assert integrator.getTemperature() == 350 * kelvin
+    thermostat.coupling = "massive"
+    with pytest.raises(ValueError, match="coupling must be one of"):
+        g.GeometricIntegrator(toy(), 0.002, thermostat=thermostat)
+
+
+def test_a_deleted_context_is_named():
+    system, integrator = toy(), mtk()
+    context_for(system, integrator, TOY_POSITIONS, 300)
+    with pytest.raises(SimulationError, match="has been deleted"):
+        integrator.setTemperature(200)
+
+
 def test_a_group_that_respa_names_cannot_be_switched_off():
     with pytest.raises(ValueError, match="group 1 by name"):
         mtk(respa=RESPA).setIntegrationForceGroups({0})
