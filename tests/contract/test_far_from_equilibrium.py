@@ -17,6 +17,7 @@ from support.contexts import (
 )
 from support.schemes import (
     TOY_POSITIONS,
+    Scheme,
     default_schemes_that,
     main_schemes,
     main_schemes_that,
@@ -74,7 +75,8 @@ def test_256_atoms(scheme, start):
 @pytest.mark.parametrize("start", STARTS)
 @main_schemes_that(lambda scheme: scheme.thermostatted and scheme.options)
 def test_256_atoms_with_other_settings(scheme, start):
-    settle(scheme, start, 256, 0.02)
+    # Some variants save time with one stage, which is too coarse for this long step.
+    settle(Scheme(scheme.cls, scheme.options | {"chain_stages": 3}), start, 256, 0.02)
 
 
 @main_schemes
