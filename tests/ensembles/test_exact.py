@@ -132,7 +132,7 @@ def test_mean_pressure_is_the_target():
     options = {"barostat_interval": 5, "coupling": "particle", "chain_stages": 1}
     integrator = MTKIntegrator(model.system, 300, 300, 0.01, **options)
     context = model.create_context(integrator)
-    pressures = sample(integrator, lambda: compute_pressure(context)._value, 800, 10, 500)
+    pressures = sample(integrator, lambda: compute_pressure(context)._value, 2000, 10, 500)
     assert_agrees("P", estimate(pressures), 300, resolves=20)
 
 
