@@ -11,6 +11,11 @@ Groups = frozenset[int] | None
 """A set of force groups; None stands for all that the integrator sees."""
 
 
+def only(group: int | None) -> Groups:
+    """One force group as a set; None still stands for all."""
+    return None if group is None else frozenset({group})
+
+
 class Cell(Protocol):
     """The particles and their box between two steps. A strain is a 3x3 matrix."""
 

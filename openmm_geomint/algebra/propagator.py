@@ -24,8 +24,8 @@ class Propagator(ABC):
         """Raise if this propagator cannot work at that step, in ps."""
 
     @property
-    def _last_kicks(self) -> tuple[tuple[int | None, float], ...]:
-        """The kicks since the velocities were last thermal: force group and fraction of a step."""
+    def _last_kicks(self) -> tuple[tuple[int | None, int], ...]:
+        """The half kicks since the velocities were last thermal: force group and substeps."""
         return ()
 
 

@@ -18,12 +18,9 @@ def _inputs(*texts: str) -> Names:
 
 
 @dataclass(frozen=True)
-class Assign:
-    """target = expression, once or for each degree of freedom."""
-
+class _Update:
     target: str
     expression: str
-    per_dof: bool = False
 
     @cached_property
     def reads(self) -> Names:
@@ -35,19 +32,15 @@ class Assign:
 
 
 @dataclass(frozen=True)
-class Sum:
+class Assign(_Update):
+    """target = expression, once or for each degree of freedom."""
+
+    per_dof: bool = False
+
+
+@dataclass(frozen=True)
+class Sum(_Update):
     """target = the sum of expression over all degrees of freedom."""
-
-    target: str
-    expression: str
-
-    @cached_property
-    def reads(self) -> Names:
-        return _inputs(self.expression)
-
-    @property
-    def writes(self) -> Names:
-        return frozenset({self.target})
 
 
 class Builtin(Enum):

@@ -139,6 +139,10 @@ def read_box(context: openmm.Context) -> Array:
     return plain(context.getState().getPeriodicBoxVectors(asNumpy=True))
 
 
+def read_volume(context: openmm.Context) -> float:
+    return float(read_box(context).diagonal().prod())
+
+
 def group_mask(context: openmm.Context, groups: Groups = None) -> int:
     """Those of `groups` that act on the dynamics, as getState takes them."""
     wanted = 0xFFFFFFFF if groups is None else sum(1 << group for group in groups)

@@ -31,8 +31,11 @@ def drop_needless(block: Block, per_dof: Names) -> Block:
         # SHAKE absorbs the same part of the velocity that a projection removes.
         if s is Builtin.CONSTRAIN_VELOCITIES or isinstance(s, ConstrainedDrift):
             return False
-        kick = isinstance(s, Assign) and s.target == "v"
-        kick = kick and isinstance(s, Assign) and expressions.is_translation(s.expression, "v")
+        kick = (
+            isinstance(s, Assign)
+            and s.target == "v"
+            and expressions.is_translation(s.expression, "v")
+        )
         if kick or is_velocity_scaling(s, per_dof) or s is Builtin.UPDATE_VELOCITIES:
             return None
         return True if "v" in s.reads or "x" in s.writes else None

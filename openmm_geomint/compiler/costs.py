@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass
 
-from openmm_geomint.algebra.host import Action, Groups
+from openmm_geomint.algebra.host import Action, Groups, only
 from openmm_geomint.algebra.statements import (
     Assign,
     Block,
@@ -95,7 +95,7 @@ class _Meter:
     def _charge(self, s: Statement) -> Counter[str]:
         totals: Counter[str] = Counter()
         for group in evaluated_groups(s) - set(self.cached):
-            totals[_label(None if group is None else frozenset({group}))] += 1
+            totals[_label(only(group))] += 1
             self.cached.append(group)
         totals["passes"] += isinstance(s, Sum) or (isinstance(s, Assign) and s.per_dof)
         totals["sums"] += isinstance(s, Sum)

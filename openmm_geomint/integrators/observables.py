@@ -6,6 +6,7 @@ import numpy as np
 import openmm
 
 from openmm_geomint.algebra.expressions import evaluate, names
+from openmm_geomint.algebra.host import only
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.box.frame import Frame, group_mask
 from openmm_geomint.compiler.program import Program
@@ -44,10 +45,10 @@ def temperature(context: openmm.Context, facts: SystemFacts, scheme: Propagator)
     timestep = float(plain(integrator.getStepSize()))
     on_step = velocities = Frame(context, facts, {}).velocities
     masses = np.where(facts.masses > 0, facts.masses, np.inf)[:, None]
-    for group, part in scheme._last_kicks:
-        mask = group_mask(context, None if group is None else frozenset({group}))
+    for group, substeps in scheme._last_kicks:
+        mask = group_mask(context, only(group))
         forces = plain(context.getState(forces=True, groups=mask).getForces(asNumpy=True))
-        velocities = velocities - part * timestep * forces / masses
+        velocities = velocities - 0.5 / substeps * timestep * forces / masses
     if scheme._last_kicks and facts.constrained:
         try:
             context.setVelocities(velocities)

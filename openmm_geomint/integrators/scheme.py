@@ -13,7 +13,7 @@ from openmm import unit
 from openmm_geomint.algebra.propagator import Propagator, require_propagator
 from openmm_geomint.algebra.statements import evaluated_groups, walk
 from openmm_geomint.algebra.variables import Variable
-from openmm_geomint.box.frame import read_box
+from openmm_geomint.box.frame import read_volume
 from openmm_geomint.compiler.program import Program
 from openmm_geomint.inputs import quantities
 from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, Quantity
@@ -118,7 +118,7 @@ class SchemeIntegrator(openmm.CustomIntegrator):
     def log_metric(self) -> float:
         """ln sqrt(g). The Jacobian determinant of a run is exp(-change in this)."""
         runtime = self._runtime
-        volume = float(read_box(runtime.context()).diagonal().prod())
+        volume = read_volume(runtime.context())
         return observables.total_share("log_metric", runtime.program, runtime.store, volume)
 
     def computeSystemTemperature(self) -> Quantity:
@@ -207,9 +207,8 @@ class SchemeIntegrator(openmm.CustomIntegrator):
         self._loader(self._runtime.context()).start_from(state)
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {key: value for key, value in vars(self).items() if key not in ("this", "_runtime")}
         xml = openmm.XmlSerializer.serialize(self)
-        return {"xml": xml, "system": self._runtime.system, "attributes": own}
+        return {"xml": xml, "system": self._runtime.system, "attributes": self._user_attributes()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         bare, _, recipe = serial.read(state["xml"])
@@ -223,8 +222,11 @@ class SchemeIntegrator(openmm.CustomIntegrator):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "SchemeIntegrator":
         clone = self.__copy__()
-        clone.__dict__.update(copy.deepcopy(self.__getstate__()["attributes"], memo))
+        clone.__dict__.update(copy.deepcopy(self._user_attributes(), memo))
         return clone
+
+    def _user_attributes(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key not in ("this", "_runtime")}
 
     def _restore(
         self, bare: openmm.CustomIntegrator, recipe: Recipe, system: openmm.System

@@ -4,7 +4,7 @@ import math
 
 import openmm
 
-from openmm_geomint.box.frame import read_box
+from openmm_geomint.box.frame import read_volume
 from openmm_geomint.compiler.program import Program
 from openmm_geomint.inputs.quantities import BOLTZMANN
 from openmm_geomint.integrators.observables import total_share
@@ -55,7 +55,7 @@ class Targets:
             # openmmtools zeroes every variable of a copy, and then sets its temperature.
             store[name] = value
             return
-        volume = float(read_box(self._context).diagonal().prod()) if self._context else 0.0
+        volume = read_volume(self._context) if self._context else 0.0
         before = total_share("energy", self._program, store, volume)
         store[name] = value
         if name == "kT":

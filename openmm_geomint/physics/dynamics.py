@@ -34,7 +34,7 @@ class Dynamics(Propagator):
         return self.barostat.interval if self.barostat else None
 
     @property
-    def _last_kicks(self) -> tuple[tuple[int | None, float], ...]:
+    def _last_kicks(self) -> tuple[tuple[int | None, int], ...]:
         return self._particles._last_kicks
 
     def _check_timestep(self, timestep: float) -> None:

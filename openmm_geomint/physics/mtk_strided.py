@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from openmm_geomint.algebra.builder import Builder, Time
 from openmm_geomint.algebra.combinators import Sequence, Stride, Trotter
 from openmm_geomint.algebra.propagator import Propagator
+from openmm_geomint.physics.particles import Particles
 from openmm_geomint.physics.piston import (
     VELOCITY,
     Kinetic,
@@ -22,9 +23,8 @@ from openmm_geomint.physics.piston_mass import TunePiston
 from openmm_geomint.physics.respa import Level
 
 
-def strided(particles: Propagator, tune: TunePiston, bath: Propagator) -> Propagator:
-    kicks = tuple(Level(group, round(0.5 / part)) for group, part in particles._last_kicks)
-    kick = Sequence(tune, _Kick(tune.piston, kicks))
+def strided(particles: Particles, tune: TunePiston, bath: Propagator) -> Propagator:
+    kick = Sequence(tune, _Kick(tune.piston, particles._last_kicks))
     return Stride(particles, Trotter(_Scale(tune.piston), kick, bath), tune.interval)
 
 

@@ -22,10 +22,10 @@ class Particles(Propagator):
         return self.thermostat or Sequence()
 
     @property
-    def _last_kicks(self) -> tuple[tuple[int | None, float], ...]:
+    def _last_kicks(self) -> tuple[Level, ...]:
         if self.thermostat is None or self.position == "ends":
             return ()
-        return tuple((level.group, 0.5 / level.substeps) for level in self.levels)
+        return self.levels
 
     def _lower(self, builder: Builder, t: Time) -> None:
         if self._last_kicks:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from openmm_geomint.algebra.host import Action, Cell, Groups
+from openmm_geomint.algebra.host import Action, Cell, Groups, only
 from openmm_geomint.inputs.bodies import Bodies
 from openmm_geomint.inputs.system import Array, SystemFacts
 from openmm_geomint.physics.respa import Level
@@ -113,20 +113,16 @@ class VirialAndKicks(_PistonAction):
 
     @property
     def evaluations(self) -> Sequence[Groups]:
-        return [_groups(level) for level in self.levels] * 2
+        return [only(level.group) for level in self.levels] * 2
 
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
         masses = self.piston.bodies.masses
         total, kick = 0.0, np.zeros((len(masses), 3))
         for level in self.levels:
-            virial, forces = self.piston.virial(cell, _groups(level))
+            virial, forces = self.piston.virial(cell, only(level.group))
             total += virial
             kick += forces * self.piston.axes / (2 * level.substeps)
         return total, float(np.sum(kick**2 / np.where(masses > 0, masses, np.inf)))
 
     def __str__(self) -> str:
         return "virial_and_squared_half_kicks"
-
-
-def _groups(level: Level) -> Groups:
-    return None if level.group is None else frozenset({level.group})

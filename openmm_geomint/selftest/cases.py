@@ -9,7 +9,7 @@ import openmm
 from openmm import app
 
 from openmm_geomint import MTKIntegrator, models
-from openmm_geomint.box.frame import read_box
+from openmm_geomint.box.frame import read_box, read_volume
 from openmm_geomint.inputs.quantities import BOLTZMANN, plain
 from openmm_geomint.inputs.system import Array
 
@@ -50,7 +50,7 @@ class Case:
         scale = integrator.degrees_of_freedom * BOLTZMANN * self.temperature
         return Outcome(
             plain(context.getState(positions=True).getPositions(asNumpy=True)),
-            float(read_box(context).diagonal().prod()),
+            read_volume(context),
             float(np.ptp(energies)) / scale,
         )
 
