@@ -1,0 +1,156 @@
+"""A rigid body has its atoms' inertia, and moves as mechanics says."""
+
+import numpy as np
+import openmm
+import pytest
+from scipy.integrate import solve_ivp
+from support.bodies import SHAPES, distances, free_atoms, kinetic_energies, mixture, moments, turned
+from support.contexts import BAR, K_B, conserved, context_for, masses, plain, positions, volume
+from support.statistics import assert_agrees, estimate, sample
+
+import openmm_geomint
+from openmm_geomint import MTKIntegrator, NoseHooverChainIntegrator, VelocityVerletIntegrator
+from openmm_geomint.rigid.build import make_rigid
+
+FLUID = ["carbon dioxide", "benzene", "methane", "scalene"]
+ROTATIONS = np.array([2, 3, 3, 3])
+
+
+def one_body(name):
+    weights, shape = SHAPES[name][:2]
+    start = turned(shape) + np.array([1, -2, 3])
+    return make_rigid(free_atoms(weights), start, [range(len(weights))]), weights, start
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_a_body_has_the_inertia_of_its_atoms_and_the_right_count(name):
+    rigid, weights, start = one_body(name)
+    dof, added = SHAPES[name][2:]
+    assert VelocityVerletIntegrator(rigid.system, 0.001).degrees_of_freedom == dof
+    assert rigid.system.getNumParticles() == len(weights) + added
+    assert plain(rigid.positions)[: len(weights)] == pytest.approx(start, abs=1e-12)
+    assert np.flatnonzero(masses(rigid.system)).tolist() == list(rigid.carriers[0])
+    found = moments(masses(rigid.system), plain(rigid.positions))
+    for ours, theirs in zip(found, moments(weights, start), strict=True):
+        assert ours == pytest.approx(theirs, abs=1e-12)
+
+
+def euler_solution(weights, start, omega, velocity, field, time):
+    """The atoms' positions, from Euler's equations in the principal frame, with a torque."""
+    mass, centre, inertia = moments(weights, start)
+    principal, axes = np.linalg.eigh(inertia)
+    local = (start - centre) @ axes
+    # A linear body has no spin about its axis.
+    inverse = np.where(principal > 1e-9, 1 / np.maximum(principal, 1e-9), 0)
+    axes, local = axes * np.linalg.det(axes), local * np.linalg.det(axes)
+
+    def rates(t, y):
+        w, frame = y[:3], y[3:].reshape(3, 3)
+        torque = np.cross(local[0], field @ frame)
+        spin = inverse * (np.cross(principal * w, w) + torque)
+        return [*spin, *np.cross(frame, w).ravel()]
+
+    first = [*(omega @ axes * (inverse > 0)), *axes.ravel()]
+    frame = solve_ivp(rates, (0, time), first, "DOP853", rtol=1e-11, atol=1e-11).y[3:, -1]
+    shift = velocity * time + field / mass * time**2 / 2
+    return centre + shift + local @ frame.reshape(3, 3).T
+
+
+@pytest.mark.parametrize("push", [0, 40], ids=["free", "pushed"])
+@pytest.mark.parametrize("name", SHAPES)
+def test_a_body_follows_eulers_equations_to_second_order(name, push):
+    rigid, weights, start = one_body(name)
+    omega, velocity = np.array([5.0, -7, 4]), np.array([0.3, 0.1, -0.2])
+    pull = openmm.CustomExternalForce(f"-{push}*z")
+    pull.addParticle(0)
+    rigid.system.addForce(pull)
+    expected = euler_solution(weights, start, omega, velocity, np.array([0, 0, push]), 0.5)
+    errors = []
+    for steps in (125, 250):
+        integrator = VelocityVerletIntegrator(rigid.system, 0.5 / steps)
+        integrator.setConstraintTolerance(1e-12)
+        context = context_for(rigid.system, integrator, rigid.positions)
+        arms = positions(context) - moments(weights, start)[1]
+        context.setVelocities(velocity + np.cross(omega, arms))
+        integrator.step(steps)
+        errors.append(np.abs(positions(context)[: len(weights)] - expected).max())
+    assert errors[1] < 2e-4
+    assert errors[0] / errors[1] == pytest.approx(4, rel=0.05)
+
+
+def make(kind, system, temperature, timestep, **piston):
+    if not hasattr(openmm_geomint, kind):
+        pytest.skip(kind)
+    if kind == "MTKIntegrator":
+        return MTKIntegrator(system, temperature, 200, timestep, **piston)
+    return getattr(openmm_geomint, kind)(system, temperature, timestep)
+
+
+KINDS = ["NoseHooverChainIntegrator", "NosePoincareIntegrator", "MTKIntegrator"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_fluid_of_bodies_conserves_its_energy_to_second_order(kind):
+    rigid, spreads = mixture(FLUID, 2, 0.65), []
+    for steps in (20, 40):
+        # The same piston at both steps, and a stride short enough to show its order.
+        integrator = make(
+            kind, rigid.system, 300, 0.04 / steps, barostat_time=1, barostat_interval=4
+        )
+        integrator.setConstraintTolerance(1e-10)
+        context = context_for(rigid.system, integrator, rigid.positions, 300)
+        before = distances(context, range(3, 15))
+        energies = sample(integrator, lambda i=integrator: conserved(i), 12, steps, steps)
+        spreads.append(np.std(energies))
+        assert distances(context, range(3, 15)) == pytest.approx(before, abs=1e-7)
+    assert integrator.degrees_of_freedom == 2 * (5 + 6 + 6 + 6) - 3
+    assert spreads[0] / spreads[1] == pytest.approx(4, rel=0.25)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_translation_and_rotation_have_the_baths_temperature(kind):
+    rigid = mixture(FLUID, 4, 0.5)
+    integrator = make(kind, rigid.system, 300, 0.002)
+    context = context_for(rigid.system, integrator, rigid.positions, None, "CPU")
+    openmm.LocalEnergyMinimizer.minimize(context, 100, 100)
+    context.setVelocitiesToTemperature(300, 1)
+    rows = sample(integrator, lambda: kinetic_energies(context, rigid), 1200, 40, 5000)
+    translation = 2 * rows[:, :, 0].sum(axis=1) / (3 * 63 * K_B)
+    rotation = 2 * rows[:, :, 1].reshape(-1, 16, 4).mean(axis=1) / (ROTATIONS * K_B)
+    assert_agrees("translation", estimate(translation), 300, resolves=10)
+    assert_agrees("rotation", estimate(rotation @ ROTATIONS / 11), 300, resolves=10)
+    for name, series in zip(FLUID, rotation.T, strict=True):
+        assert_agrees(f"rotation of {name}", estimate(series), 300, resolves=30)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("barostat", ["MTK", "Monte Carlo"])
+def test_a_barostat_counts_each_body_once(barostat):
+    """An ideal gas of N bodies has the mean volume (N + 1) kT/P."""
+    rigid = mixture(FLUID, 2, 3.0, epsilon=0)
+    system, pressure = rigid.system, 9 * K_B * 300 / 216 / BAR
+    if barostat == "MTK":
+        integrator = MTKIntegrator(system, 300, pressure, 0.004, barostat_interval=4)
+    else:
+        system.addForce(openmm.MonteCarloBarostat(pressure, 300, 1))
+        system.getForces()[-1].setRandomNumberSeed(1)
+        integrator = NoseHooverChainIntegrator(system, 300, 0.004)
+    context = context_for(system, integrator, rigid.positions, 300)
+    every = 100 if barostat == "MTK" else 20
+    volumes = sample(integrator, lambda: volume(context), 1500, every, 2000)
+    assert_agrees(barostat, estimate(volumes), 216, resolves=24)
+
+
+def test_opencl_follows_reference():
+    rigid, ends = mixture([*FLUID, "nearly flat", "semiheavy water"], 2, 0.65), []
+    for platform, options in (("Reference", {}), ("OpenCL", {"Precision": "mixed"})):
+        integrator = NoseHooverChainIntegrator(rigid.system, 300, 0.002)
+        integrator.setConstraintTolerance(1e-8)
+        context = context_for(rigid.system, integrator, rigid.positions, None, platform, **options)
+        arms = positions(context)
+        context.setVelocities(np.cross([0.5, 1, -0.7], arms - arms.mean(axis=0)))
+        integrator.step(100)
+        ends.append(positions(context))
+    assert np.abs(ends[0] - arms).max() > 0.1
+    assert ends[1] == pytest.approx(ends[0], abs=2e-5)
