@@ -1,0 +1,43 @@
+"""Averages, response functions, structure and transport, with errors that allow for correlation.
+
+The functions need ``pip install 'openmm-geomint[analysis]'``, and load its libraries when called.
+"""
+
+from openmm_geomint.analysis.frames import unwrap
+from openmm_geomint.analysis.log import read_log
+from openmm_geomint.analysis.motion import (
+    diffusion_coefficient,
+    mean_square_displacement,
+    velocity_autocorrelation,
+)
+from openmm_geomint.analysis.results import Curve, Estimate
+from openmm_geomint.analysis.series import equilibration_end, estimate, mean, reweighted_mean
+from openmm_geomint.analysis.stress import surface_tension, viscosity
+from openmm_geomint.analysis.structure import radial_distribution
+from openmm_geomint.analysis.thermodynamics import (
+    compressibility,
+    density,
+    heat_capacity,
+    thermal_expansion,
+)
+
+__all__ = [
+    "Curve",
+    "Estimate",
+    "compressibility",
+    "density",
+    "diffusion_coefficient",
+    "equilibration_end",
+    "estimate",
+    "heat_capacity",
+    "mean",
+    "mean_square_displacement",
+    "radial_distribution",
+    "read_log",
+    "reweighted_mean",
+    "surface_tension",
+    "thermal_expansion",
+    "unwrap",
+    "velocity_autocorrelation",
+    "viscosity",
+]

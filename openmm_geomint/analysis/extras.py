@@ -1,0 +1,22 @@
+"""Loads the heavy libraries when they are first used."""
+
+import importlib
+import logging
+from typing import Any
+
+
+def require(module: str) -> Any:
+    """Import a module of the "analysis" extra."""
+    # pymbar logs two banners of general advice when it is imported.
+    logger = logging.getLogger("pymbar")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"This needs {error.name}. Install it with: pip install 'openmm-geomint[analysis]'",
+            name=error.name,
+        ) from error
+    finally:
+        logger.setLevel(level)

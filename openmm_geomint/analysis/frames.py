@@ -1,0 +1,131 @@
+"""A trajectory as a stream of chunks, from a file, from mdtraj or from an array."""
+
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from openmm import unit
+
+from openmm_geomint.analysis.extras import require
+from openmm_geomint.analysis.results import in_unit, warn
+from openmm_geomint.inputs.system import Array
+
+_ATOMS_IN_A_CHUNK = 1_000_000
+_LONGEST_SAFE_MOVE = 0.45
+
+
+class Frames:
+    def __init__(self, source: Any, top: Any, its_unit: unit.Unit = unit.nanometer) -> None:
+        self._path = self._xyz = self._boxes = self.topology = None
+        if isinstance(source, str | os.PathLike):
+            self._path = os.fspath(source)
+            self.topology, self.count = _open(self._path, top)
+            self.atoms: int = self.topology.n_atoms
+            return
+        if hasattr(source, "xyz"):
+            xyz, self._boxes, self.topology = source.xyz, source.unitcell_vectors, source.topology
+        else:
+            xyz = in_unit("The trajectory", source, its_unit)
+        if xyz.ndim != 3 or not 1 <= xyz.shape[2] <= 3:
+            raise ValueError(
+                "A trajectory is a file name, an mdtraj.Trajectory or an array of shape (frames, "
+                f"atoms, 3), but this has the shape {xyz.shape}."
+            )
+        self._xyz = xyz
+        self.count, self.atoms = xyz.shape[:2]
+
+    def select(self, atoms: Any) -> Array:
+        """The indices of all atoms, of a list of them, or of an mdtraj selection."""
+        if isinstance(atoms, str):
+            if self.topology is None:
+                raise ValueError(f"An array has no topology to find {atoms!r} in. Give indices.")
+            chosen = self.topology.select(atoms)
+        else:
+            chosen = np.arange(self.atoms)[slice(None) if atoms is None else list(atoms)]
+        if not len(chosen):
+            raise ValueError(f"The selection {atoms!r} holds no atoms.")
+        return np.unique(chosen)
+
+    def masses(self) -> Array:
+        if self.topology is None:
+            return np.ones(self.atoms)
+        masses = np.array([getattr(atom.element, "mass", 0.0) for atom in self.topology.atoms])
+        return masses if masses.any() else np.ones(self.atoms)
+
+    def chunks(self, atoms: Array) -> Iterator[tuple[Array, Array | None]]:
+        """The coordinates of these atoms, and the box vectors if there are any."""
+        size = max(2, _ATOMS_IN_A_CHUNK // self.atoms)
+        if self._xyz is None:
+            for part in require("mdtraj").iterload(self._path, chunk=size, top=self.topology):
+                yield _checked(part.xyz[:, atoms], part.unitcell_vectors)
+            return
+        for start in range(0, self.count, size):
+            part = slice(start, start + size)
+            boxes = None if self._boxes is None else self._boxes[part]
+            yield _checked(self._xyz[part, atoms], boxes)
+
+    def unwrapped(self, atoms: Array) -> Iterator[Array]:
+        last: tuple[Array, Array, Array] | None = None
+        longest = 0.0
+        for xyz, boxes in self.chunks(atoms):
+            if boxes is None:
+                yield xyz
+                continue
+            last_xyz, last_box, origin = last or (xyz[:1], boxes[:1], xyz[0])
+            before = np.concatenate([last_box, boxes[:-1]])
+            # A flexible cell may have changed to another basis of the same lattice.
+            after = np.round(before @ np.linalg.inv(boxes)) @ boxes
+            old = np.concatenate([last_xyz, xyz[:-1]]) @ np.linalg.inv(before)
+            moves = xyz @ np.linalg.inv(after) - old
+            moves -= np.round(moves)
+            longest = max(longest, np.abs(moves).max())
+            path = origin + np.cumsum(moves @ ((before + after) / 2), axis=0)
+            last = xyz[-1:], boxes[-1:], path[-1]
+            yield path
+        if longest > _LONGEST_SAFE_MOVE:
+            warn(
+                f"An atom moves {longest:.2f} of the box between two frames, so some crossings "
+                "of the boundary are likely missed. Save frames more often."
+            )
+
+
+def unwrap(trajectory: Any, *, top: Any = None, atoms: Any = None) -> Any:
+    """u(n+1) = u(n) + ds h: paths without the jumps at the boundary or the box's breathing.
+
+    ds is the shortest move in fractional coordinates, and h the mean of the two boxes. Adding
+    whole box vectors instead would magnify the box's fluctuations by the distance travelled.
+    The atoms may come wrapped or not. The result is a Quantity of shape (frames, atoms, 3).
+
+    Parameters
+    ----------
+    trajectory
+        An ``mdtraj.Trajectory``; a file name, which is streamed; or an array of shape (frames,
+        atoms, 3) in nm, which has no box.
+    top
+        For a file: its topology, as a file name or as mdtraj's or OpenMM's Topology.
+    atoms
+        Indices, or an mdtraj selection such as "name O". By default, all.
+    """
+    frames = Frames(trajectory, top)
+    paths = np.concatenate(list(frames.unwrapped(frames.select(atoms))))
+    return unit.Quantity(paths, unit.nanometer)
+
+
+def _open(path: str, top: Any) -> tuple[Any, int]:
+    mdtraj = require("mdtraj")
+    if not os.path.isfile(path):
+        raise FileNotFoundError(f"There is no trajectory at {path}.")
+    if hasattr(top, "getNumAtoms"):
+        top = mdtraj.Topology.from_openmm(top)
+    if top is None and not path.endswith((".h5", ".pdb")):
+        raise ValueError(f"{path} holds no topology. Pass top='your.pdb', or a Topology.")
+    topology = mdtraj.load_frame(path, 0, top=top).topology
+    with mdtraj.open(path) as file:
+        return topology, len(file)
+
+
+def _checked(xyz: Array, boxes: Array | None) -> tuple[Array, Array | None]:
+    if not np.isfinite(xyz).all():
+        raise ValueError("The trajectory holds values that are not finite. Did the run blow up?")
+    return xyz.astype(float), None if boxes is None else boxes.astype(float)

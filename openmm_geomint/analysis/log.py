@@ -1,0 +1,224 @@
+"""Reads a log, as it was written or as a spreadsheet saved it again."""
+
+import codecs
+import csv
+import io
+import os
+import re
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from openmm import unit
+
+from openmm_geomint.analysis.extras import require
+from openmm_geomint.analysis.results import warn
+from openmm_geomint.inputs.quantities import Quantity, number
+from openmm_geomint.inputs.system import Array
+from openmm_geomint.reporters import columns
+
+_SEPARATORS = ",;\t| "
+_KNOWN = {
+    name.casefold(): name
+    for key, value in vars(columns).items()
+    if key.isupper()
+    for name in (value.values() if isinstance(value, dict) else [value])
+}
+# StateDataReporter's columns about the computer, which hold text such as "--" and "1:30".
+_IGNORED = ("Progress (%)", "Speed (ns/day)", "Elapsed Time (s)", "Time Remaining")
+_ROWS_AT_ONCE = 20_000
+
+
+def read_log(file: str | os.PathLike[str], *, discard: Quantity = 0.0) -> Any:
+    """A LogReporter's or a StateDataReporter's file, as a pandas DataFrame.
+
+    Where a restart went back to an earlier step, the rows that it replaced are left out, and so
+    is a last line without its line end; each gets a warning. Any other damage is an error that
+    names the line. Separators, decimal commas and encodings are detected.
+
+    Parameters
+    ----------
+    file
+        The log.
+    discard
+        The time (ps) to leave out at the start of the log, for equilibration.
+    """
+    text = _decode(Path(file).read_bytes(), file)
+    whole, _, rest = text.rpartition("\n")
+    if rest.strip(_SEPARATORS):
+        warn(
+            f"The last line of {file} has no line end, so it may be cut short, and is left out. "
+            "If it is whole, add the line end."
+        )
+    names, values = _Table(whole, file).read()
+    log = require("pandas").DataFrame(values, columns=names)
+    clock = next((name for name in (columns.STEP, columns.TIME) if name in log), None)
+    if clock is None:
+        raise ValueError(f"{file} has neither steps nor times, so repeated rows cannot be found.")
+    log = log[_not_replaced(log[clock].to_numpy(), file)]
+    for name in {columns.STEP, columns.DEGREES_OF_FREEDOM} & set(names):
+        log = log.astype({name: "int64"})
+    if time := number("discard", discard, unit.picosecond):
+        log = _after(log, time, file)
+    return log.reset_index(drop=True)
+
+
+def _decode(data: bytes, file: object) -> str:
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise ValueError(f"{file} is a workbook or an archive. Save or unpack it as CSV.")
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in data[:2]:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    else:
+        # Headers and numbers are ASCII, so the code page does not matter.
+        encoding = "utf-8-sig"
+    text = data.decode(encoding, errors="replace").rstrip("\0\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\N{MINUS SIGN}", "-")
+
+
+class _Table:
+    def __init__(self, text: str, file: object) -> None:
+        self._file, self._lines = file, io.StringIO(text)
+        self._header_line, self._separator, self._header = self._find_header()
+        kept = [(i, name) for i, name in enumerate(self._header) if name and name not in _IGNORED]
+        self._kept, self._names = [i for i, _ in kept], [name for _, name in kept]
+        if repeated := [name for name, n in Counter(self._names).items() if n > 1]:
+            raise ValueError(f"{file} has two columns called {repeated[0]!r}.")
+        body = text[self._lines.tell() :]
+        self._decimal_comma = bool(re.search(r"\d,\d", body)) and self._separator != ","
+        if self._separator == "," and re.search(r'"[^",\n]*\d,\d', body):
+            self._decimal_comma = True
+        # 1,500 is one and a half only if some comma is plainly not a thousands separator.
+        if self._decimal_comma and self._separator != ",":
+            self._decimal_comma = bool(re.search(r"\d,(?!\d{3}(?!\d))\d|(?<!\d)0,\d", body))
+        elif self._decimal_comma:
+            self._decimal_comma = not re.search(r"\d\.\d", body)
+
+    def read(self) -> tuple[list[str], Array]:
+        parts, rows = [], []
+        for row in self._rows():
+            rows.append(row)
+            if len(rows) == _ROWS_AT_ONCE:
+                parts.append(np.array(rows))
+                rows = []
+        if not (parts or rows):
+            raise ValueError(f"{self._file} has a header, but no whole row.")
+        return self._names, np.concatenate([*parts, np.reshape(rows, (-1, len(self._names)))])
+
+    def _find_header(self) -> tuple[int, str, list[str]]:
+        for line_number, line in enumerate(iter(self._lines.readline, ""), 1):
+            for separator in _SEPARATORS:
+                header = _names(next(csv.reader([line.lstrip("#")], delimiter=separator), []))
+                if len(set(header) & set(_KNOWN.values())) >= 2:
+                    return line_number, separator, header
+        raise ValueError(
+            f"{self._file} has no header with columns such as {columns.STEP!r} and "
+            f"{columns.POTENTIAL!r}. Is it the log of a LogReporter or a StateDataReporter?"
+        )
+
+    def _rows(self) -> Iterator[list[float]]:
+        width = len(self._header)
+        for line_number, line in enumerate(self._lines, self._header_line + 1):
+            if '"' in line:
+                cells = next(csv.reader([line.lstrip("#")], delimiter=self._separator))
+            else:
+                cells = line.split(self._separator)
+            if not line.strip(_SEPARATORS + '"\n'):
+                continue
+            where = f"Line {line_number} of {self._file}"
+            if len(cells) <= self._kept[-1] or "".join(cells[width:]).strip():
+                raise ValueError(
+                    f"{where} has {len(cells)} values, but the header has {width}. If a crash "
+                    "cut it short, or it is not data, delete that line."
+                )
+            try:
+                yield [self._number(cells[i], i, where) for i in self._kept]
+            except ValueError:
+                # Joined logs repeat the header.
+                if _names(cells) != self._header:
+                    raise
+
+    def _number(self, cell: str, column: int, where: str) -> float:
+        text = cell
+        if self._decimal_comma:
+            text = "" if "." in cell else cell.replace(",", ".")
+        try:
+            value = float(text)
+        except ValueError:
+            raise ValueError(
+                f"{where} has {cell.strip()!r:.40} for {self._header[column]!r}, which is not a "
+                "plain number. Delete that line, or save the numbers without formatting."
+            ) from None
+        if self._header[column] == columns.STEP and not value.is_integer():
+            raise ValueError(
+                f"{where} has the step {cell.strip()!r}. Save the numbers without formatting."
+            )
+        return value
+
+
+def _names(cells: list[str]) -> list[str]:
+    names = (" ".join(cell.strip().strip('#"').split()) for cell in cells)
+    return [_KNOWN.get(name.casefold(), name) for name in names]
+
+
+def _not_replaced(clock: Array, file: object) -> Array:
+    """A mask of the rows that come before the start of every later stretch of the run."""
+    steps_back = int(np.sum(np.diff(clock) <= 0))
+    if steps_back > max(2, len(clock) / 4):
+        raise ValueError(f"The rows of {file} are not in the order of the run. Sort them by step.")
+    earliest_later = np.append(np.minimum.accumulate(clock[::-1])[::-1][1:], np.inf)
+    kept: Array = clock < earliest_later
+    if steps_back:
+        warn(
+            f"The run in {file} goes back to an earlier step, as after a restart. Of its "
+            f"{len(clock)} rows, the {np.sum(~kept)} that were replaced are left out."
+        )
+    return kept
+
+
+def _after(log: Any, time: float, file: object) -> Any:
+    if columns.TIME not in log:
+        raise ValueError(f"{file} has no times, so discard cannot apply. Slice the result.")
+    elapsed = log[columns.TIME] - log[columns.TIME].iloc[0]
+    if not 0 < time <= elapsed.iloc[-1]:
+        raise ValueError(f"discard is {time:g} ps, but {file} covers {elapsed.iloc[-1]:g} ps.")
+    return log[elapsed >= time * (1 - 1e-9)]
+
+
+class Log:
+    """Columns by name, from a file, a DataFrame or a dict."""
+
+    def __init__(self, log: Any) -> None:
+        if not is_log(log):
+            raise TypeError(f"Expected a log's file name or DataFrame, but got {log!r:.80}.")
+        self._table = read_log(log) if isinstance(log, str | os.PathLike) else log
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._table
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self:
+            option = " with pressure='tensor'" if name in columns.TENSOR.values() else ""
+            raise ValueError(f"The log has no column {name!r}. A LogReporter{option} writes it.")
+        return np.asarray(self._table[name], dtype=float)
+
+    def target(self, name: str) -> float | None:
+        """A column that must not change."""
+        if name not in self:
+            return None
+        values = self[name]
+        if np.ptp(values) > 1e-9 * np.abs(values).max():
+            raise ValueError(
+                f"{name} runs from {values.min():g} to {values.max():g} in this log. Select the "
+                "rows of one state."
+            )
+        return float(values[0])
+
+
+def is_log(data: Any) -> bool:
+    return isinstance(data, str | os.PathLike | dict) or hasattr(type(data), "columns")

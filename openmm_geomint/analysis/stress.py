@@ -1,0 +1,84 @@
+"""What the pressure tensor gives: surface tension and viscosity."""
+
+from typing import Any
+
+import numpy as np
+from openmm import unit
+
+from openmm_geomint.analysis.correlation import correlate, longest_lag
+from openmm_geomint.analysis.log import Log
+from openmm_geomint.analysis.results import Curve, Estimate, curve, join, warn
+from openmm_geomint.analysis.series import checked, in_units
+from openmm_geomint.analysis.thermodynamics import average, target_temperature
+from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, Quantity, choice, count, plain
+from openmm_geomint.reporters import columns
+
+MILLIPASCAL_SECOND = unit.Unit(
+    {unit.ScaledUnit(1e-3, unit.pascal * unit.second, "millipascal second", "mPa s"): 1.0}
+)
+_BAR_PICOSECOND = 1e-4
+_LEAST_MEMORY = 0.5
+
+
+def surface_tension(log: Any, *, normal: str = "z", interfaces: int = 2) -> Estimate:
+    """<L_z (P_zz - (P_xx + P_yy)/2)>/interfaces, in bar nm, which is 0.1 mN/m.
+
+    `log` is a file name or a DataFrame, from a LogReporter with ``pressure="tensor"``. A slab
+    has two interfaces. With ``interfaces=1`` it is the tension of a whole membrane, which is
+    what a barostat's surface tension sets.
+    """
+    choice("normal", normal, tuple(columns.BOX))
+    log = Log(log)
+    along = sum(log[columns.TENSOR[2 * axis]] for axis in columns.BOX if axis != normal) / 2
+    tension = log[columns.BOX[normal]] * (log[columns.TENSOR[2 * normal]] - along)
+    share = 1 / count("interfaces", interfaces, most=1000)
+    return in_units(average(log, tension), unit.bar * unit.nanometer, share)
+
+
+def viscosity(
+    log: Any, temperature: Quantity | None = None, *, max_time: Quantity | None = None
+) -> Curve:
+    """V/(10 kT) times the integral of <P(0):P(t)> to each t, in mPa s (Green-Kubo).
+
+    P is the traceless pressure tensor, so all five shear modes of an isotropic fluid in three
+    dimensions count. Read the plateau with ``.at(time)``.
+
+    Parameters
+    ----------
+    log
+        A file name or a DataFrame, from a LogReporter with ``pressure="tensor"`` that reports
+        every few steps.
+    temperature
+        (K). By default the log's target, or without one its mean temperature.
+    max_time
+        The longest lag (ps); by default a twentieth of the run.
+    """
+    log = Log(log)
+    if columns.LOG_WEIGHT in log:
+        raise ValueError("The run was biased, and no weights undo a bias in the dynamics.")
+    if temperature is None and columns.TARGET_TEMPERATURE not in log:
+        temperature = float(log[columns.TEMPERATURE].mean())
+    kT = BOLTZMANN * target_temperature(log, temperature)
+    tensor, times = checked(
+        [np.stack([log[name] for name in columns.TENSOR.values()], axis=1), log[columns.TIME]]
+    )
+    interval = (times[-1] - times[0]) / (len(times) - 1)
+    if np.ptp(gaps := np.diff(times)) > 0.01 * interval:
+        row = int(np.argmax(np.abs(gaps - np.median(gaps))))
+        raise ValueError(
+            f"The rows must be evenly spaced, but {times[row]:g} ps is followed by "
+            f"{times[row + 1]:g} ps. Select an unbroken stretch."
+        )
+    diagonal = tensor[:, :3] - tensor[:, :3].mean(axis=1, keepdims=True)
+    shear = np.hstack([diagonal, np.sqrt(2) * tensor[:, 3:]])
+    lag = longest_lag(len(times), interval, max_time)
+    value, replicas = correlate([shear], len(times), lag)
+    if value[1] < _LEAST_MEMORY * value[0]:
+        warn(
+            f"The stress loses {1 - value[1] / value[0]:.0%} of its correlation between two rows, "
+            "so the integral is too coarse. Report more often."
+        )
+    lags = join(interval * np.arange(lag + 1), unit.picosecond)
+    running = curve(lags, value, replicas, None).integral()
+    scale = _BAR_PICOSECOND * BAR * log[columns.VOLUME].mean() / (10 * kT)
+    return curve(lags, scale * plain(running.value), scale * running._replicas, MILLIPASCAL_SECOND)

@@ -1,0 +1,104 @@
+"""The radial distribution function, in time linear in the atoms and in the frames."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+from openmm import unit
+
+from openmm_geomint.analysis.extras import require
+from openmm_geomint.analysis.frames import Frames
+from openmm_geomint.analysis.results import Curve, curve, join, ratio_of_sums
+from openmm_geomint.analysis.series import FEWEST_BLOCKS, MOST_BLOCKS
+from openmm_geomint.inputs.quantities import Quantity, count, positive
+from openmm_geomint.inputs.system import Array
+
+_CENTRES_AT_ONCE = 2000
+_UNIT_BALL = {1: 2, 2: math.pi, 3: 4 * math.pi / 3}
+
+
+def radial_distribution(
+    trajectory: Any,
+    max_distance: Quantity,
+    *,
+    bins: int = 100,
+    top: Any = None,
+    atoms: Any = None,
+    others: Any = None,
+    same_residue: bool = True,
+    dimensions: int = 3,
+) -> Curve:
+    """g(r): the pairs at a distance r, over those of an ideal gas in the same boxes.
+
+    It is normalised as ``mdtraj.compute_rdf`` is, but needs no list of all pairs. The error
+    comes from 20 blocks of frames, each of which must outlast the structure's memory.
+
+    Parameters
+    ----------
+    trajectory, top
+        As for `unwrap`. The trajectory must have a box.
+    max_distance
+        The end of the last bin (nm): at most half the box's width.
+    atoms, others
+        The two ends of a pair, as indices or mdtraj selections. `others` defaults to `atoms`.
+    same_residue
+        False leaves out the pairs within a residue.
+    dimensions
+        With 1 or 2, the distribution on the x axis, or in the xy plane.
+    """
+    frames = Frames(trajectory, top)
+    reach = positive("max_distance", max_distance, unit.nanometer)
+    edges = np.linspace(0, reach, count("bins", bins, most=10**6) + 1)
+    d = count("dimensions", dimensions, most=3)
+    first = frames.select(atoms)
+    second = first if others is None else frames.select(others)
+    if frames.count < FEWEST_BLOCKS:
+        raise ValueError(f"An error bar needs {FEWEST_BLOCKS} frames or more, not {frames.count}.")
+    labels = np.arange(frames.atoms)
+    if not same_residue and frames.topology is not None:
+        labels = np.array([atom.residue.index for atom in frames.topology.atoms])
+    members = [np.bincount(labels[group], minlength=frames.atoms) for group in (first, second)]
+    pairs = len(first) * len(second) - members[0] @ members[1]
+    if not pairs:
+        raise ValueError("The selections hold no pair of atoms.")
+
+    blocks = min(MOST_BLOCKS, frames.count)
+    found, ideal = np.zeros((2, blocks, len(edges) - 1))
+    shells = pairs * _UNIT_BALL[d] * np.diff(edges**d)
+    index = itertools.count()
+    for chunk, boxes in frames.chunks(frames.select(None)):
+        if boxes is None:
+            raise ValueError("The trajectory has no periodic box, so it has no density.")
+        for xyz, box in zip(chunk[..., :d], boxes[:, :d, :d], strict=True):
+            block = next(index) * blocks // frames.count
+            found[block] += _histogram(xyz, box, first, second, labels, edges)
+            ideal[block] += shells / abs(np.linalg.det(box))
+    centres = join((edges[1:] + edges[:-1]) / 2, unit.nanometer)
+    return curve(centres, *ratio_of_sums(found, ideal), None)
+
+
+def _histogram(
+    xyz: Array, box: Array, first: Array, second: Array, labels: Array, edges: Array
+) -> Array:
+    tree, inverse = require("scipy.spatial").cKDTree, np.linalg.inv(box)
+    margins = edges[-1] * np.linalg.norm(inverse, axis=0)
+    if margins.max() > 0.5 + 1e-6:
+        raise ValueError(
+            f"max_distance is {edges[-1]:g} nm, but half the box's width is "
+            f"{edges[-1] / margins.max() / 2:.4g} nm."
+        )
+    # SciPy's periodic tree is for rectangular boxes only, so the images are made here.
+    centres, images, owners = xyz[first] @ inverse % 1 @ box, xyz[second] @ inverse % 1, second
+    for shift, margin, axis in zip(np.eye(len(box)), margins, range(len(box)), strict=True):
+        low, high = images[:, axis] < margin, images[:, axis] > 1 - margin
+        images = np.concatenate([images, images[low] + shift, images[high] - shift])
+        owners = np.concatenate([owners, owners[low], owners[high]])
+    around = tree(images @ box)
+    total = np.zeros(len(edges) - 1)
+    for start in range(0, len(first), _CENTRES_AT_ONCE):
+        part = slice(start, start + _CENTRES_AT_ONCE)
+        near = tree(centres[part]).sparse_distance_matrix(around, edges[-1], output_type="ndarray")
+        apart = labels[first[part][near["i"]]] != labels[owners[near["j"]]]
+        total += np.histogram(near["v"][apart], len(total), (0, edges[-1]))[0]
+    return total
