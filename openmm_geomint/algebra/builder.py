@@ -50,7 +50,9 @@ class Builder:
         self._measurements: dict[Action, tuple[str, ...]] = {}
         self._temporaries = 0
         self._size = 0
-        self._dof = str(facts.degrees_of_freedom)
+        self._constants = {"dof": str(facts.degrees_of_freedom)}
+        if facts.dimensions == 3:
+            self._constants["axes"] = "1"
 
     @property
     def block(self) -> Block:
@@ -79,7 +81,7 @@ class Builder:
         return expression if self.facts.dimensions == 3 else f"axes*({expression})"
 
     def normalise(self, expression: str) -> str:
-        return expressions.substitute(expressions.normalise(expression), {"dof": self._dof})
+        return expressions.substitute(expressions.normalise(expression), self._constants)
 
     def add(self, *statements: Statement) -> None:
         self._size += len(statements)
@@ -138,13 +140,21 @@ class Builder:
         """Make one time step of `body`, unless it is a stride and so has its own."""
         if any(map(spans_steps, body)):
             return body
-        # Just before the drift, a CMMotionRemover is an exact constraint. At the start of the
-        # step it would drain energy whenever restraints or frozen atoms push on the System.
-        moves = (i for i, statement in enumerate(body) if "x" in statement.writes)
-        at = next(moves, 0)
-        update = Builtin.UPDATE_STATE if self.facts.barostats else Builtin.UPDATE_VELOCITIES
-        updates: list[Statement] = [update]
-        if self.facts.thermostats and self.facts.constrained:
-            updates.append(Builtin.CONSTRAIN_VELOCITIES)
+        if self._updates[0] not in body:
+            # Just before the drift, a CMMotionRemover is an exact constraint. At the start of the
+            # step it would drain energy whenever restraints or frozen atoms push on the System.
+            at = next((i for i, statement in enumerate(body) if "x" in statement.writes), 0)
+            body = [*body[:at], *self._updates, *body[at:]]
         flatten = [Assign("v", "axes*v", per_dof=True)] if self.facts.dimensions < 3 else []
-        return [Step((*flatten, *body[:at], *updates, *body[at:]))]
+        return [Step((*flatten, *body))]
+
+    def update_state(self) -> None:
+        """Let the System's own barostat or remover act here, and not where `step` would."""
+        self.add(*self._updates)
+
+    @property
+    def _updates(self) -> list[Statement]:
+        update = Builtin.UPDATE_STATE if self.facts.barostats else Builtin.UPDATE_VELOCITIES
+        if self.facts.thermostats and self.facts.constrained:
+            return [update, Builtin.CONSTRAIN_VELOCITIES]
+        return [update]

@@ -80,14 +80,26 @@ class Drift(Propagator):
     """dx/dt = v. With constraints it is the drift of RATTLE."""
 
     def _lower(self, builder: Builder, t: Time) -> None:
+        OpenDrift()._lower(builder, t)
+        if builder.facts.constrained:
+            builder.add(Builtin.CONSTRAIN_VELOCITIES)
+
+
+class OpenDrift(Propagator):
+    """A drift that leaves v as the distance moved over t. A kick must follow, to project it."""
+
+    def _lower(self, builder: Builder, t: Time) -> None:
         if not builder.facts.constrained:
             builder.assign("x", f"x + {t}*v")
             return
         builder.add(ConstrainedDrift(str(t)))
         if builder.facts.has_sites:
             builder.add(Builtin.PLACE_SITES)
-        builder.add(Builtin.CONSTRAIN_VELOCITIES)
 
 
 def force_name(group: int | None) -> str:
     return "f" if group is None else f"f{group}"
+
+
+def energy_name(group: int | None) -> str:
+    return "energy" if group is None else f"energy{group}"

@@ -22,8 +22,11 @@ class Cell(Protocol):
     @property
     def volume(self) -> float: ...
 
-    def kinetic(self, bodies: Bodies, axes: Array) -> float:
-        """The sum of P^2/M over the bodies."""
+    @property
+    def box(self) -> Array: ...
+
+    def kinetic(self, bodies: Bodies) -> Array:
+        """The sum of the outer products P P/M over the bodies."""
 
     def deform(self, bodies: Bodies, strain: Array) -> None:
         """Multiply the box and the bodies' centres by exp(strain)."""
@@ -32,7 +35,7 @@ class Cell(Protocol):
         """Multiply the bodies' momenta by exp(strain)."""
 
     def virial(self, bodies: Bodies, step: Array, groups: Groups) -> tuple[float, Array]:
-        """[U(-step) - U(step)]/2, and the mean of the forces on the bodies at the two strains."""
+        """[U(-step) - U(step)]/2, and the mean of the forces on the atoms at the two strains."""
 
     def exact_virial(self, bodies: Bodies, axes: Array, groups: Groups) -> float:
         """The sum of R.F over the bodies."""

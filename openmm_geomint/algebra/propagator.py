@@ -1,8 +1,21 @@
 """The base of everything that can be composed into a scheme."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
 from openmm_geomint.algebra.builder import Builder, Time
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What a method has by nature. For a scheme of your own, these are claims to be verified."""
+
+    order: int | None = None
+    """Of the error in the time step, if it is known."""
+    momentum_reversible: bool = True
+    """False if reversal must also flip a setting. Flipping every odd variable always works."""
+    measure_preserving: bool = True
+    """False if the Jacobian matches the metric only to the order of the method."""
 
 
 class Propagator(ABC):
@@ -27,6 +40,20 @@ class Propagator(ABC):
     def _last_kicks(self) -> tuple[tuple[int | None, int], ...]:
         """The half kicks since the velocities were last thermal: force group and substeps."""
         return ()
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits()
+
+    @property
+    def _shears(self) -> bool:
+        """Whether it tilts the box."""
+        return False
+
+    @property
+    def _bias_group(self) -> int | None:
+        """The force group whose energy reweighting takes out again."""
+        return None
 
 
 def require_propagator(name: str, value: object, *, stride: bool = False) -> Propagator:

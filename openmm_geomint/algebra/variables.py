@@ -9,6 +9,8 @@ from dataclasses import KW_ONLY, dataclass
 from openmm_geomint.algebra import expressions
 
 _BUILT_IN = frozenset({"x", "v", "m", "t", "dt", "dof", "volume", "axes"}) | expressions.RANDOM
+BOX_EDGES = ("_ax", "_by", "_cz")
+"""The diagonal of the box, in the shares of a piston."""
 
 
 @dataclass(frozen=True)
@@ -62,3 +64,7 @@ class Variable:
             object.__setattr__(self, field, float(value))
         expressions.normalise(self.energy)
         expressions.normalise(self.log_metric)
+
+
+class Target(Variable):
+    """A setting that can be ramped, beside ``kT`` and ``pressure``."""

@@ -8,17 +8,29 @@ import numpy as np
 import openmm
 
 from openmm_geomint.algebra.host import Groups
+from openmm_geomint.box.lattice import BLOWN_UP, expm1, reduced
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs.bodies import Bodies
 from openmm_geomint.inputs.quantities import plain
 from openmm_geomint.inputs.system import Array, SystemFacts
 
-_LARGEST_STRAIN = 0.5
 _T = TypeVar("_T")
-BLOWN_UP = (
-    "The simulation has blown up. Minimise the energy first, or use a shorter time step or a "
-    "longer barostat_time."
+# Multiples of a strain step, with the weights that give the slope and the value at zero.
+_STENCILS = [
+    ((-1, 1), (-0.5, 0.5), (0.5, 0.5)),
+    ((0, 1, 2), (-1.5, 2, -0.5), (1, 0, 0)),
+    ((0, -1, -2), (1.5, -2, 0.5), (1, 0, 0)),
+    ((1, 2, 3), (-2.5, 4, -1.5), (3, -3, 1)),
+    ((-1, -2, -3), (2.5, -4, 1.5), (3, -3, 1)),
+]
+_COLLAPSED = (
+    "The cell has changed shape, and a liquid does not resist that, so a free cell flattens "
+    "without limit. For a liquid use cell='isotropic', or hold axes with fixed_axes."
 )
+
+
+class RectangularOnly(SimulationError):
+    """A GPU Context that was made with a rectangular box cannot tilt it."""
 
 
 class Frame:
@@ -53,8 +65,9 @@ class Frame:
     def volume(self) -> float:
         return float(self.box.diagonal().prod())
 
-    def kinetic(self, bodies: Bodies, axes: Array) -> float:
-        return float(np.sum(bodies.masses * bodies.centres(self.velocities) ** 2 * axes))
+    def kinetic(self, bodies: Bodies) -> Array:
+        velocities = bodies.centres(self.velocities)
+        return np.asarray(velocities.T @ (bodies.masses * velocities))
 
     def deform(self, bodies: Bodies, strain: Array) -> None:
         self.box, self.positions = self._strained(bodies, strain)
@@ -62,16 +75,16 @@ class Frame:
         self._measured.clear()
 
     def scale_momenta(self, bodies: Bodies, strain: Array) -> None:
-        change = bodies.centres(self.velocities) @ _expm1(strain)
+        change = bodies.centres(self.velocities) @ expm1(strain)
         self.velocities = self.velocities + bodies.spread(change * (bodies.masses > 0))
         self._velocities_differ = True
 
     def virial(self, bodies: Bodies, step: Array, groups: Groups) -> tuple[float, Array]:
         def measure() -> tuple[float, Array]:
-            (u_less, f_less), (u_more, f_more) = (
-                self._probe(bodies, sign * step, groups) for sign in (-1, 1)
-            )
-            return (u_less - u_more) / 2, bodies.forces(f_less + f_more) / 2
+            multiples, slope, value = self._stencil(step)
+            probes = [self._probe(bodies, n * step, groups) for n in multiples]
+            energies, forces = zip(*probes, strict=True)
+            return -float(np.dot(slope, energies)), np.tensordot(value, forces, axes=1)
 
         return self._once(("virial", bodies, step.tobytes(), groups), measure)
 
@@ -97,6 +110,17 @@ class Frame:
             self._context.setVelocities(self.velocities)
         self._positions_differ = self._velocities_differ = False
 
+    def _stencil(self, step: Array) -> tuple[tuple[float, ...], ...]:
+        """One that does not straddle a change of basis, where PME's grid changes."""
+
+        def smooth(multiples: tuple[float, ...]) -> bool:
+            shifts = [reduced(self.box + n * self.box @ step)[1] for n in multiples]
+            return all(shift == shifts[0] for shift in shifts)
+
+        if step.trace():
+            return _STENCILS[0]
+        return next((stencil for stencil in _STENCILS if smooth(stencil[0])), _STENCILS[0])
+
     def _once(self, key: Hashable, measure: Callable[[], _T]) -> _T:
         if key not in self._measured:
             self._measured[key] = measure()
@@ -116,20 +140,32 @@ class Frame:
         return energy, plain(state.getForces(asNumpy=True))
 
     def _strained(self, bodies: Bodies, strain: Array) -> tuple[Array, Array]:
-        change = _expm1(strain)
-        box = self.box @ (np.eye(3) + change)
-        width, cutoff = box.diagonal().min(), self._facts.cutoff
-        if width < 2 * cutoff:
+        change = expm1(strain)
+        box = reduced(self.box @ (np.eye(3) + change))[0]
+        edges, cutoff = box.diagonal(), self._facts.cutoff
+        if edges.min() < 2 * cutoff:
+            stretches = strain.diagonal()[: self._facts.dimensions]
+            flattened = np.ptp(stretches) and edges.max() > 1.1 * edges.min()
             raise SimulationError(
-                f"The box would shrink to a width of {width:.4f} nm, less than twice the cutoff "
-                f"of {cutoff:g} nm. Use a larger system or a shorter cutoff."
+                f"The box would shrink to a width of {edges.min():.4f} nm, less than twice the "
+                f"cutoff of {cutoff:g} nm. {_COLLAPSED + ' Otherwise use' if flattened else 'Use'} "
+                "a larger system or a shorter cutoff."
             )
         return box, self.positions + bodies.spread(bodies.centres(self.positions) @ change)
 
     def _place(self, box: Array, positions: Array) -> None:
         # The box goes first: a GPU unwraps atoms with whichever box is current. Setting the
         # positions also drops the integrator's cached forces, which setting the box does not.
-        self._context.setPeriodicBoxVectors(*(openmm.Vec3(*row) for row in box.tolist()))
+        try:
+            self._context.setPeriodicBoxVectors(*(openmm.Vec3(*row) for row in box.tolist()))
+        except openmm.OpenMMException as error:
+            if "rectangular to triclinic" not in str(error):
+                raise
+            raise RectangularOnly(
+                "This Context was made from a System with a rectangular default box, and cannot "
+                "tilt it. Set the default box before making the integrator, and make the Context "
+                "from that same System."
+            ) from None
         self._context.setPositions(positions)
         if self._facts.has_sites:
             self._context.computeVirtualSites()
@@ -147,16 +183,3 @@ def group_mask(context: openmm.Context, groups: Groups = None) -> int:
     """Those of `groups` that act on the dynamics, as getState takes them."""
     wanted = 0xFFFFFFFF if groups is None else sum(1 << group for group in groups)
     return int(wanted & context.getIntegrator().getIntegrationForceGroups())
-
-
-def _expm1(strain: Array) -> Array:
-    """exp(strain) - 1 for a matrix. Zero rows and columns stay exactly zero."""
-    size = np.abs(strain).max()
-    if not size <= _LARGEST_STRAIN:
-        raise SimulationError(f"The box would be strained by {size:.3g} in one move. {BLOWN_UP}")
-    total, term, order = strain, strain, 1
-    while np.abs(term).max() > 1e-17 * size:
-        order += 1
-        term = term @ strain / order
-        total = total + term
-    return total

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import openmm
 
 from openmm_geomint.algebra.statements import Assign, Block, Builtin, Loop, Sum, rename
+from openmm_geomint.algebra.variables import Target
 from openmm_geomint.compiler.program import Program
 from openmm_geomint.compiler.registers import register
 
@@ -40,6 +41,9 @@ def initial_values(program: Program) -> dict[str, float]:
     values = dict.fromkeys(HEADER, 0.0)
     values.update(_format=FORMAT, _scheme=_fingerprint(program))
     values.update((v.name, v.initial) for v in program.variables if not v.per_dof)
+    for v in program.variables:
+        if isinstance(v, Target):
+            values.update({f"_ramp_{v.name}_end": 0.0, f"_ramp_{v.name}_slope": 0.0})
     values.update((register(i), 0.0) for i in range(program._registers))
     return values
 

@@ -3,6 +3,7 @@
 from openmm_geomint.algebra import expressions
 from openmm_geomint.algebra.builder import TEMPORARY, Builder
 from openmm_geomint.algebra.statements import Assign, Host, evaluated_groups, walk
+from openmm_geomint.algebra.variables import BOX_EDGES
 from openmm_geomint.inputs.system import SystemFacts
 
 
@@ -62,7 +63,7 @@ def _check_assignment(statement: Assign, builder: Builder) -> None:
     if statement.per_dof != (target in builder.per_dof):
         raise ValueError(f"{where}: declare {target!r} in the first flow that sets it.")
     known = {"dt", *expressions.RANDOM, *builder.variables, *builder.facts.parameters}
-    known |= builder.per_dof - ({"axes"} if builder.facts.dimensions == 3 else set())
+    known |= builder.per_dof
     for name in expressions.names(text) - known:
         if not (expressions.is_force(name) or name.startswith(TEMPORARY)):
             raise ValueError(
@@ -82,7 +83,7 @@ def _check_assignment(statement: Assign, builder: Builder) -> None:
 
 def _check_shares(name: str, builder: Builder) -> None:
     variable = builder.variables[name]
-    known = {"volume"} | {
+    known = {"volume", *BOX_EDGES} | {
         other.name for other in builder.variables.values() if variable.per_dof or not other.per_dof
     }
     if variable.per_dof:

@@ -17,6 +17,7 @@ BAR: float = (unit.bar * unit.AVOGADRO_CONSTANT_NA).value_in_unit(
     unit.kilojoule_per_mole / unit.nanometer**3
 )
 BATH_MASS = unit.kilojoule_per_mole * unit.picosecond**2
+TENSION = unit.bar * unit.nanometer
 
 
 def number(name: str, value: Quantity, in_unit: unit.Unit) -> float:
@@ -57,6 +58,16 @@ def kelvins(value: Quantity) -> float:
     return positive("temperature", value, unit.kelvin)
 
 
+def pressures(value: Quantity) -> float | tuple[float, ...]:
+    """Return a pressure in bar, or one for each axis."""
+    bare = value.value_in_unit(value.unit) if unit.is_quantity(value) else value
+    if not (isinstance(bare, list | tuple) or np.ndim(bare)):
+        return number("pressure", value, unit.bar)
+    if len(bare) != 3:
+        raise ValueError(f"pressure must be one value, or three for x, y and z, but got {value}.")
+    return tuple(number("pressure", value[axis], unit.bar) for axis in range(3))
+
+
 def count(name: str, value: object, most: int, least: int = 1) -> int:
     """Return `value` as a whole number from `least` to `most`."""
     # Scripts pass 1e6, or a time divided by the step, and OpenMM takes those.
@@ -80,6 +91,8 @@ def plain(quantity: Quantity) -> NDArray[Any]:
     return np.asarray(quantity.value_in_unit(quantity.unit))
 
 
-def tidy(value: float) -> float:
+def tidy(value: float, scale: float = 0.0) -> float:
     """Drop the last bit of rounding, so that a target reads back as it was set."""
+    if scale:
+        return round(value, 13 - math.floor(math.log10(scale)))
     return float(f"{value:.14g}")

@@ -19,6 +19,11 @@ _DRIVERS_WITHOUT_PV = (
     "openmm.app.simulatedtempering",
     "openmmtools.",
 )
+_TARGETS = {
+    "kT": ("temperature", "Temperature", BOLTZMANN, "K"),
+    "pressure": ("pressure", "Pressure", BAR, "bar"),
+    "surface_tension": ("surface tension", "SurfaceTension", BAR, "bar nm"),
+}
 
 
 def on_first_step(context: openmm.Context, program: Program, store: Store) -> None:
@@ -50,13 +55,13 @@ def on_first_step(context: openmm.Context, program: Program, store: Store) -> No
 
 
 def on_replaced_targets(expected: dict[str, float], actual: dict[str, float]) -> None:
-    units = {"kT": ("Temperature", BOLTZMANN, "K"), "pressure": ("Pressure", BAR, "bar")}
     for name, value in expected.items():
-        word, size, symbol = units[name]
+        excess = (name.replace("_", " "), "Pressure", BAR, "bar")
+        words, setter, size, symbol = _TARGETS.get(name, excess)
         if not math.isclose(value, actual[name], rel_tol=1e-9):
             _warn(
-                f"The loaded data changed the target {word.lower()} from {value / size:g} to "
-                f"{actual[name] / size:g} {symbol}. Call set{word} after loading to choose."
+                f"The loaded data changed the target {words} from {value / size:g} to "
+                f"{actual[name] / size:g} {symbol}. Call set{setter} after loading to choose."
             )
 
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from openmm_geomint.algebra.expressions import evaluate
 from openmm_geomint.algebra.statements import Assign, Block, Host, Loop
-from openmm_geomint.box.frame import BLOWN_UP, Frame
+from openmm_geomint.box.frame import Frame
+from openmm_geomint.box.lattice import BLOWN_UP
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.integrators.store import Store
 

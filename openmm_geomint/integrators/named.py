@@ -6,7 +6,8 @@ import openmm
 
 from openmm_geomint.inputs.quantities import Quantity
 from openmm_geomint.integrators.general import GeometricIntegrator
-from openmm_geomint.physics.mtk import DEFAULT_INTERVAL, DEFAULT_STRAIN_STEP, MTKBarostat
+from openmm_geomint.physics.barostat import DEFAULT_INTERVAL, DEFAULT_STRAIN_STEP
+from openmm_geomint.physics.mtk import MTKBarostat
 from openmm_geomint.physics.nose_hoover import NoseHooverChain
 
 
@@ -106,6 +107,9 @@ class MTKIntegrator(GeometricIntegrator):
         thermostat_masses: Sequence[Quantity] | None = None,
         thermostat_position: str = "middle",
         coupling: str = "global",
+        cell: str = "isotropic",
+        fixed_axes: str = "",
+        surface_tension: Quantity | None = None,
         barostat_time: Quantity | None = None,
         barostat_mass: Quantity | None = None,
         barostat_chain_masses: Sequence[Quantity] | None = None,
@@ -136,6 +140,9 @@ class MTKIntegrator(GeometricIntegrator):
             )
         barostat = MTKBarostat(
             pressure,
+            cell=cell,
+            fixed_axes=fixed_axes,
+            surface_tension=surface_tension,
             time=barostat_time,
             mass=barostat_mass,
             chain_masses=barostat_chain_masses,

@@ -6,8 +6,9 @@ import numpy as np
 import openmm
 
 from openmm_geomint.algebra.expressions import evaluate, names
-from openmm_geomint.algebra.host import only
+from openmm_geomint.algebra.host import Groups, only
 from openmm_geomint.algebra.propagator import Propagator
+from openmm_geomint.algebra.variables import BOX_EDGES
 from openmm_geomint.box.frame import Frame, group_mask
 from openmm_geomint.compiler.program import Program
 from openmm_geomint.inputs.quantities import BOLTZMANN, plain
@@ -15,28 +16,33 @@ from openmm_geomint.inputs.system import Array, SystemFacts
 from openmm_geomint.integrators.store import Store
 
 
-def total_share(kind: str, program: Program, store: Store, volume: float) -> float:
-    """The sum over the variables of their "energy" or their "log_metric"."""
+def shares(kind: str, program: Program, store: Store, box: Array) -> dict[str, float]:
+    """Each variable's "energy" or "log_metric"."""
     facts = program._facts
     moving = facts.masses > 0
-    values: dict[str, Any] = {"volume": volume, "m": facts.masses[moving, None], "axes": facts.axes}
+    values: dict[str, Any] = {"m": facts.masses[moving, None], "axes": facts.axes}
+    values |= dict(zip(BOX_EDGES, box.diagonal(), strict=True), volume=box.diagonal().prod())
     used = {name for v in program.variables for name in names(getattr(v, kind))}
     for v in program.variables:
         if v.name in used:
             values[v.name] = store.get_per_dof(v.name)[moving] if v.per_dof else store[v.name]
     each_dof = np.broadcast_to(facts.axes, (int(moving.sum()), 3))
-    return sum(
-        float(np.sum(evaluate(getattr(v, kind), values) * (each_dof if v.per_dof else 1)))
+    return {
+        v.name: float(np.sum(evaluate(getattr(v, kind), values) * (each_dof if v.per_dof else 1)))
         for v in program.variables
-    )
+    }
+
+
+def potential(context: openmm.Context, groups: Groups = None) -> float:
+    state = context.getState(energy=True, groups=group_mask(context, groups))
+    return float(plain(state.getPotentialEnergy()))
 
 
 def conserved_energy(context: openmm.Context, program: Program, store: Store) -> float:
     frame = Frame(context, program._facts, {})
-    potential = context.getState(energy=True, groups=group_mask(context)).getPotentialEnergy()
     kinetic = _kinetic_energy(program._facts, frame.velocities)
-    baths = total_share("energy", program, store, frame.volume)
-    return kinetic + float(plain(potential)) + baths - store["_work"]
+    baths = sum(shares("energy", program, store, frame.box).values())
+    return kinetic + potential(context) + baths - store["_work"]
 
 
 def temperature(context: openmm.Context, facts: SystemFacts, scheme: Propagator) -> float:

@@ -7,6 +7,7 @@ import openmm
 
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.box.frame import Frame, read_box
+from openmm_geomint.box.lattice import allow_tilts
 from openmm_geomint.compiler.emit import emit, listing
 from openmm_geomint.compiler.program import compile_for
 from openmm_geomint.errors import SimulationError
@@ -39,6 +40,8 @@ class Runtime:
         facts = read_system(system, recipe.dimensions)
         self.program = compile_for(facts, recipe.scheme, recipe.optimise)
         emit(self.program, integrator)
+        if recipe.scheme._shears:
+            allow_tilts(system)
         self.store = Store(integrator, self.program)
         self.expected_targets: dict[str, float] = {}
         """The targets that a load replaced, until the user sets them or the run goes on."""

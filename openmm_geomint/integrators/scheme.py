@@ -1,49 +1,31 @@
 """The integrator that runs any scheme. All the others derive from it."""
 
 import copy
-import functools
-import types
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
 import openmm
 from openmm import unit
 
-from openmm_geomint.algebra.propagator import Propagator, require_propagator
+from openmm_geomint.algebra.host import only
+from openmm_geomint.algebra.propagator import Propagator, Traits, require_propagator
 from openmm_geomint.algebra.statements import evaluated_groups, walk
 from openmm_geomint.algebra.variables import Variable
-from openmm_geomint.box.frame import read_volume
+from openmm_geomint.box.frame import read_box
 from openmm_geomint.compiler.program import Program
 from openmm_geomint.inputs import quantities
-from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, Quantity
+from openmm_geomint.inputs.quantities import Quantity
 from openmm_geomint.inputs.system import Array, SystemFacts, require_system
-from openmm_geomint.integrators import advice, observables, serial
+from openmm_geomint.integrators import observables, serial
+from openmm_geomint.integrators.accessors import Accessors, only_with
 from openmm_geomint.integrators.loading import Loader
 from openmm_geomint.integrators.owner import owns
 from openmm_geomint.integrators.runtime import Recipe, Runtime
-from openmm_geomint.integrators.store import TARGETS
 
-_Method = TypeVar("_Method", bound=Callable[..., Any])
 _CLASSES: dict[str, type["SchemeIntegrator"]] = {}
 
 
-def _only_with(target: str, part: str) -> Callable[[_Method], _Method]:
-    """Hide a method where it does not apply, since drivers test for it with hasattr."""
-
-    def decorate(method: _Method) -> _Method:
-        @functools.wraps(method)
-        def bound(self: "SchemeIntegrator") -> Any:
-            if target not in self._runtime.store:
-                raise AttributeError(f"This integrator has no {part}, so no {method.__name__}.")
-            return types.MethodType(method, self)
-
-        return cast(_Method, property(bound))
-
-    return decorate
-
-
-class SchemeIntegrator(openmm.CustomIntegrator):
+class SchemeIntegrator(Accessors, openmm.CustomIntegrator):
     """Compiles a propagator for a System, and runs it.
 
     Parameters
@@ -100,6 +82,11 @@ class SchemeIntegrator(openmm.CustomIntegrator):
         """d per massive particle, less the constraints, less d with a CMMotionRemover."""
         return self.program._facts.degrees_of_freedom
 
+    @property
+    def traits(self) -> Traits:
+        """The method's order, and whether it is reversible and keeps the measure exactly."""
+        return self._runtime.recipe.scheme._traits
+
     def attach(self, context: openmm.Context) -> None:
         """Name the Context, for when the integrator cannot find it (after gc.freeze, say)."""
         if not (isinstance(context, openmm.Context) and owns(context, self)):
@@ -118,55 +105,20 @@ class SchemeIntegrator(openmm.CustomIntegrator):
     def log_metric(self) -> float:
         """ln sqrt(g). The Jacobian determinant of a run is exp(-change in this)."""
         runtime = self._runtime
-        volume = read_volume(runtime.context())
-        return observables.total_share("log_metric", runtime.program, runtime.store, volume)
+        box = read_box(runtime.context())
+        return sum(observables.shares("log_metric", runtime.program, runtime.store, box).values())
+
+    @only_with("bias_group", lambda runtime: runtime.recipe.scheme._bias_group is not None)
+    def log_weight(self) -> float:
+        """The bias over kT. The unbiased mean of O is <O w>/<w>, with w = exp(log_weight)."""
+        runtime = self._runtime
+        bias = observables.potential(runtime.context(), only(runtime.recipe.scheme._bias_group))
+        return bias / runtime.store["kT"]
 
     def computeSystemTemperature(self) -> Quantity:
         """The kinetic temperature where the thermostat acts. StateDataReporter reports this."""
         context, scheme = self._runtime.context(), self._runtime.recipe.scheme
         return observables.temperature(context, self.program._facts, scheme) * unit.kelvin
-
-    @_only_with("kT", "thermostat")
-    def getTemperature(self) -> Quantity:
-        return quantities.tidy(self._runtime.store["kT"] / BOLTZMANN) * unit.kelvin
-
-    @_only_with("kT", "thermostat")
-    def setTemperature(self, temperature: Quantity) -> None:
-        """Masses that come from a time follow kT. The conserved energy does not jump."""
-        if "pressure" in self._runtime.store:
-            advice.refuse_drivers_without_pv(depth=1)
-        self._jump("kT", BOLTZMANN * quantities.kelvins(temperature))
-
-    @_only_with("pressure", "barostat")
-    def getPressure(self) -> Quantity:
-        return quantities.tidy(self._runtime.store["pressure"] / BAR) * unit.bar
-
-    @_only_with("pressure", "barostat")
-    def setPressure(self, pressure: Quantity) -> None:
-        """The conserved energy does not jump."""
-        self._jump("pressure", BAR * quantities.number("pressure", pressure, unit.bar))
-
-    def ramp(
-        self,
-        duration: Quantity,
-        *,
-        temperature: Quantity | None = None,
-        pressure: Quantity | None = None,
-    ) -> None:
-        """Move the targets linearly to these values during the next `duration` of the run."""
-        ends = {}
-        if temperature is not None:
-            ends["kT"] = BOLTZMANN * quantities.kelvins(temperature)
-        if pressure is not None:
-            ends["pressure"] = BAR * quantities.number("pressure", pressure, unit.bar)
-        if not ends or not all(name in self._runtime.store for name in ends):
-            raise ValueError(
-                "ramp needs a temperature, for an integrator with a thermostat, or a pressure, "
-                "for one with a barostat."
-            )
-        time = quantities.positive("duration", duration, unit.picosecond)
-        steps = max(1, round(time / float(quantities.plain(self.getStepSize()))))
-        self._runtime.targets().start_ramp(steps, ends)
 
     def setStepSize(self, size: Quantity) -> None:
         super().setStepSize(_timestep(self._runtime.recipe.scheme, size))
@@ -188,8 +140,8 @@ class SchemeIntegrator(openmm.CustomIntegrator):
 
     def set_variable(self, name: str, value: float | Array) -> None:
         per_dof = self._variable(name).per_dof
-        if name in TARGETS:
-            raise ValueError(f"{name} is a target. Use setTemperature or setPressure.")
+        if name in self._runtime.store.target_names:
+            raise ValueError(f"{name} is a target. Use setTemperature, setPressure or their like.")
         if unit.is_quantity(value) or not np.isfinite(value).all():
             raise ValueError(f"{name} takes finite numbers in OpenMM's units, but got {value}.")
         if per_dof:
@@ -234,10 +186,6 @@ class SchemeIntegrator(openmm.CustomIntegrator):
         options: dict[str, Any] = {"dimensions": recipe.dimensions, "optimise": recipe.optimise}
         SchemeIntegrator.__init__(self, system, recipe.scheme, bare.getStepSize(), **options)
         serial.copy_state(bare, self._runtime)
-
-    def _jump(self, name: str, value: float) -> None:
-        self._runtime.expected_targets.pop(name, None)
-        self._runtime.targets().jump(name, value)
 
     def _variable(self, name: str) -> Variable:
         known = {variable.name: variable for variable in self.program.variables}

@@ -6,7 +6,8 @@ from typing import Any
 
 import openmm
 
-from openmm_geomint.box.frame import BLOWN_UP, Frame
+from openmm_geomint.box.frame import Frame
+from openmm_geomint.box.lattice import BLOWN_UP
 from openmm_geomint.box.transaction import all_or_nothing
 from openmm_geomint.compiler.program import Program
 from openmm_geomint.compiler.schedule import Segment, Task

@@ -8,7 +8,6 @@ from openmm_geomint.compiler.program import Program
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs.system import Array
 
-TARGETS = ("kT", "pressure")
 _DELETED = (
     "This integrator's Context has been deleted, and its variables with it. Keep the Context "
     "alive, or copy the integrator before deleting it."
@@ -22,6 +21,7 @@ class Store:
         self.initial = initial_values(program)
         self._initial_per_dof = initial_per_dof_values(program)
         self._index = {name: i for i, name in enumerate(self.initial)}
+        self.target_names = [name for name in self.initial if f"_ramp_{name}_end" in self]
 
     def __contains__(self, name: str) -> bool:
         return name in self._index
@@ -54,7 +54,7 @@ class Store:
         return 8 * (len(self.initial) + 3 * self._particles * len(self._initial_per_dof))
 
     def targets(self) -> dict[str, float]:
-        return {name: self[name] for name in TARGETS if name in self}
+        return {name: self[name] for name in self.target_names}
 
     def reset(self) -> None:
         """Put everything back as it was built, the targets too."""

@@ -2,12 +2,13 @@
 
 import math
 
+import numpy as np
 import openmm
 
-from openmm_geomint.box.frame import read_volume
+from openmm_geomint.box.frame import read_box
 from openmm_geomint.compiler.program import Program
 from openmm_geomint.inputs.quantities import BOLTZMANN
-from openmm_geomint.integrators.observables import total_share
+from openmm_geomint.integrators.observables import shares
 from openmm_geomint.integrators.store import Store
 
 RAMP_STAIR = 10
@@ -55,13 +56,13 @@ class Targets:
             # openmmtools zeroes every variable of a copy, and then sets its temperature.
             store[name] = value
             return
-        volume = read_volume(self._context) if self._context else 0.0
-        before = total_share("energy", self._program, store, volume)
+        box = read_box(self._context) if self._context else np.zeros((3, 3))
+        before = sum(shares("energy", self._program, store, box).values())
         store[name] = value
         if name == "kT":
             self._rescale_baths(value / old)
             self._carry_barostat_along(old, value)
-        store["_work"] += total_share("energy", self._program, store, volume) - before
+        store["_work"] += sum(shares("energy", self._program, store, box).values()) - before
 
     def _rescale_baths(self, ratio: float) -> None:
         for v in self._program.variables:

@@ -18,13 +18,13 @@ _SUBSTEPS_PER_RADIAN = 4
 
 
 def read_links(
-    length: int | None, masses: Iterable[Quantity] | None
+    length: int | None, masses: Iterable[Quantity] | None, default: int = DEFAULT_LENGTH
 ) -> tuple[int, tuple[float, ...] | None]:
     """Check a chain's length against its explicit masses, if it has any."""
     if length is not None:
         length = count("The chain's length", length, most=MOST_LINKS)
     if masses is None:
-        return length or DEFAULT_LENGTH, None
+        return length or default, None
     try:
         given = list(masses)
     except TypeError:

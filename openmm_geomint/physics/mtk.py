@@ -10,43 +10,49 @@ from openmm_geomint.algebra import combinators
 from openmm_geomint.algebra.builder import Builder
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.algebra.variables import Variable
-from openmm_geomint.inputs.bodies import SCALINGS
 from openmm_geomint.inputs.quantities import (
     BAR,
     BATH_MASS,
     BOLTZMANN,
     Quantity,
-    choice,
     count,
     number,
-    optional_positive,
-    positive,
 )
+from openmm_geomint.physics import cell_shapes
+from openmm_geomint.physics.barostat import Barostat
 from openmm_geomint.physics.chain import MOST_SUBSTEPS, Chain, read_links
+from openmm_geomint.physics.loads import read_load
 from openmm_geomint.physics.mtk_paper import every_step
 from openmm_geomint.physics.mtk_strided import strided
 from openmm_geomint.physics.particles import Particles
 from openmm_geomint.physics.piston import Piston
-from openmm_geomint.physics.piston_mass import TunePiston
+from openmm_geomint.physics.piston_mass import CHECKS, TunePiston
 from openmm_geomint.physics.respa import Level
 
-DEFAULT_TIME = 1.0
-DEFAULT_INTERVAL = 20
-DEFAULT_STRAIN_STEP = 5e-4
 # Without a thermostat, this only turns a time into a mass.
 _NOMINAL_KT = BOLTZMANN * 300
+_SPLIT_NEEDS = (
+    "pressure_split belongs to the paper's every-step form: an isotropic cell, barostat_interval=1,"
+    " scaling='atoms' and thermostat_position='ends'. Set those, or leave it out."
+)
 
 
 @dataclass
-class MTKBarostat:
-    """An isotropic piston, with a Nose-Hoover chain of its own if the particles have a thermostat.
+class MTKBarostat(Barostat):
+    """A piston, with a Nose-Hoover chain of its own if the particles have a thermostat.
 
     It samples V^N exp(-(U + PV)/kT) dV for N scaled bodies, as MonteCarloBarostat does.
 
     Parameters
     ----------
     pressure
-        The external pressure (bar).
+        The external pressure (bar). An anisotropic cell also takes one for each axis.
+    cell
+        "isotropic", "semi-isotropic" (x and y together), "anisotropic" or "flexible" (triclinic).
+    fixed_axes
+        The axes that a semi-isotropic or anisotropic cell holds fixed, such as "xy".
+    surface_tension
+        For a semi-isotropic cell, summed over the interfaces (bar nm).
     time
         tau (ps), which sets W = (dN + d) kT tau^2 and Q' = kT tau^2. By default it is 1 ps, and
         W is raised as far as the measured stiffness of the material requires.
@@ -69,81 +75,67 @@ class MTKBarostat:
     >>> barostat = MTKBarostat(1 * unit.bar, time=2 * unit.picosecond, interval=10)
     """
 
-    pressure: Quantity
     _: KW_ONLY
-    time: Quantity | None = None
-    interval: int = DEFAULT_INTERVAL
-    scaling: str = "auto"
-    mass: Quantity | None = None
+    cell: str = "isotropic"
+    fixed_axes: str = ""
+    surface_tension: Quantity | None = None
     chain_masses: Sequence[Quantity] | None = None
     chain_length: int | None = None
     chain_substeps: int = 1
     chain_stages: int = 3
     pressure_split: str | Mapping[int, Quantity] | None = None
-    strain_step: float = DEFAULT_STRAIN_STEP
 
     def __post_init__(self) -> None:
-        self.pressure = number("pressure", self.pressure, unit.bar)
-        self.time = optional_positive("barostat_time", self.time, unit.picosecond)
-        self.interval = count("barostat_interval", self.interval, most=combinators.MOST_INTERVAL)
-        choice("scaling", self.scaling, ("auto", *SCALINGS))
-        self.mass = optional_positive("barostat_mass", self.mass, BATH_MASS)
+        self.fixed_axes = cell_shapes.read_fixed_axes(self.cell, self.fixed_axes)
+        self._load = read_load(self.cell, self.pressure, self.surface_tension)
+        self.pressure, self.surface_tension = self._load.pressure, self._load.surface_tension
+        self._read(BATH_MASS)
         self.chain_length, self.chain_masses = read_links(self.chain_length, self.chain_masses)
         self.chain_substeps = count("chain_substeps", self.chain_substeps, most=MOST_SUBSTEPS)
         self.chain_stages = combinators.require_stages("chain_stages", self.chain_stages)
+        if self.pressure_split is not None and self.cell != "isotropic":
+            raise ValueError(_SPLIT_NEEDS)
         self.pressure_split = _read_split(self.pressure_split, self.pressure)
-        self.strain_step = positive("strain_step", self.strain_step, unit.dimensionless)
-        if not 1e-8 <= self.strain_step <= 1e-2:
-            raise ValueError(f"strain_step must be from 1e-8 to 0.01, but got {self.strain_step}.")
-        if self.time and self.mass:
-            raise ValueError("Give the barostat a time or a mass, not both: each sets the other.")
 
     def _couple(self, builder: Builder, particles: Particles) -> Propagator:
         """The scheme in which this barostat acts on `particles`, whose variables are declared."""
-        facts = builder.facts
-        if not facts.periodic:
-            raise ValueError(
-                "A barostat needs a periodic System, and no force of this one is periodic. Use "
-                "nonbondedMethod=PME or CutoffPeriodic, or an integrator at constant volume."
-            )
-        scaling = self.scaling
-        if scaling == "auto":
-            scaling = "atoms" if self.interval == 1 and not facts.constrained else "molecules"
-        piston = Piston(facts, scaling, self.strain_step)
+        facts, scaling = builder.facts, self._scaling(builder.facts)
+        piston = Piston(facts, scaling, self.strain_step, self.cell, self.fixed_axes)
         tune = self._declare_piston(builder, piston)
-        bath = self._declare_bath(builder)
-        if self.interval == 1 and scaling == "atoms" and not particles._last_kicks:
-            pressures = self._pressures(particles.levels)
-            return every_step(facts, pressures, particles.bath, tune, bath)
+        bath = self._declare_bath(builder, piston)
+        paper = self.interval == 1 and scaling == "atoms" and self.cell == "isotropic"
+        if paper and (outside := particles.bath_at_ends):
+            return every_step(facts, self._pressures(particles.levels), outside, tune, bath)
         if self.pressure_split is not None:
-            raise ValueError(
-                "pressure_split belongs to the paper's every-step form: barostat_interval=1, "
-                "scaling='atoms' and thermostat_position='ends'. Set those, or leave it out."
-            )
-        return strided(particles, tune, bath)
+            raise ValueError(_SPLIT_NEEDS)
+        return strided(particles, tune, self._load, bath)
 
     def _declare_piston(self, builder: Builder, piston: Piston) -> TunePiston:
         target = builder.variables.get("kT")
         kT = "kT" if target else repr(_NOMINAL_KT)
-        factor = piston.inertia * (self.time or DEFAULT_TIME) ** 2
+        factor = piston.inertia * self._tau**2
         mass = self.mass or factor * (target.initial if target else _NOMINAL_KT)
         power = 1 if self.time else 0
-        builder.declare(
-            Variable("pressure", self.pressure * BAR, energy="pressure*volume"),
+        momenta = [
             Variable(
-                "p_eps",
+                f"p_{name}",
                 odd=True,
-                energy="p_eps^2/(2*piston_mass)",
+                energy=f"p_{name}*{piston.velocity(name)}/2",
+                log_metric=cell_shapes.log_metric(name, piston.dimensions),
                 temperature_power=(1 + power) / 2,
-            ),
+            )
+            for name in piston.strains
+        ]
+        builder.declare(
+            *self._load.variables,
+            *momenta,
             Variable("piston_mass", mass, temperature_power=power),
-            *map(Variable, ("piston_stiffness", "piston_age", "piston_volume")),
-            *map(Variable, ("box_volume", "box_lag")),
+            *map(Variable, (*CHECKS, "box_lag")),
         )
         nominal = repr(self.mass) if self.mass else f"{factor!r}*{kT}"
         return TunePiston(piston, nominal, not (self.time or self.mass), self.interval, kT)
 
-    def _declare_bath(self, builder: Builder) -> Propagator:
+    def _declare_bath(self, builder: Builder, piston: Piston) -> Propagator:
         if "kT" not in builder.variables:
             if self.chain_masses:
                 raise ValueError(
@@ -151,9 +143,11 @@ class MTKBarostat:
                 )
             return combinators.Sequence()
         length, masses = read_links(self.chain_length, self.chain_masses)
-        chain = Chain("xi", "p_eps^2/piston_mass", 1, length, self.time or DEFAULT_TIME, masses)
+        kinetic = " + ".join(f"p_{name}*{piston.velocity(name)}" for name in piston.strains)
+        chain = Chain("xi", kinetic, len(piston.strains), length, self._tau, masses)
         builder.declare(*chain.variables)
-        return chain.propagator({"p_eps": 1}, self.chain_substeps, self.chain_stages)
+        scaled = {f"p_{name}": 1 for name in piston.strains}
+        return chain.propagator(scaled, self.chain_substeps, self.chain_stages)
 
     def _pressures(self, levels: tuple[Level, ...]) -> dict[Level, str]:
         """Each level's pressure. The fastest takes the rest, so they add up at any target."""

@@ -13,9 +13,11 @@ from openmm_geomint.algebra.combinators import Sequence, Trotter
 from openmm_geomint.algebra.flows import Kick, force_name
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.inputs.system import SystemFacts
-from openmm_geomint.physics.piston import VELOCITY, Piston, ScaleBox, Virial
+from openmm_geomint.physics.piston import Piston, ScaleBox, Virial
 from openmm_geomint.physics.piston_mass import TunePiston
 from openmm_geomint.physics.respa import Level, nest
+
+VELOCITY = "(p_eps/piston_mass)"
 
 
 def every_step(

@@ -1,7 +1,9 @@
 """The MTK piston as a flow of its own, which can act once in many steps.
 
-dR/dt = v_eps R,   dP/dt = -alpha v_eps P,   d(eps)/dt = v_eps,
-d(p_eps)/dt = alpha sum(P^2/M) - dU/d(eps) - d P_ext V
+With A = sum_k E_k p_k/W_k and D(E) = E^T + (alpha - 1) tr(E)/d,
+
+dh/dt = h A,   dR/dt = R A,   dP/dt = -P D(A),
+dp_k/dt = sum(P D(E_k) P/M) - dU/d(eps_k) - tr(E_k) P_ext V
 """
 
 from dataclasses import dataclass
@@ -9,48 +11,39 @@ from dataclasses import dataclass
 from openmm_geomint.algebra.builder import Builder, Time
 from openmm_geomint.algebra.combinators import Sequence, Stride, Trotter
 from openmm_geomint.algebra.propagator import Propagator
+from openmm_geomint.physics.loads import Load
 from openmm_geomint.physics.particles import Particles
-from openmm_geomint.physics.piston import (
-    VELOCITY,
-    Kinetic,
-    Piston,
-    ScaleBox,
-    ScaleMomenta,
-    Virial,
-    VirialAndKicks,
-)
+from openmm_geomint.physics.piston import Piston, Push, ScaleBox, ScaleMomenta
 from openmm_geomint.physics.piston_mass import TunePiston
 from openmm_geomint.physics.respa import Level
 
 
-def strided(particles: Particles, tune: TunePiston, bath: Propagator) -> Propagator:
-    kick = Sequence(tune, _Kick(tune.piston, particles._last_kicks))
-    return Stride(particles, Trotter(_Scale(tune.piston), kick, bath), tune.interval)
+def strided(particles: Particles, tune: TunePiston, load: Load, bath: Propagator) -> Propagator:
+    kick = Sequence(tune, _Kick(tune.piston, load, particles._last_kicks))
+    return Stride(particles, Trotter(_Scale(tune.piston, load), kick, bath), tune.interval)
 
 
 @dataclass
 class _Scale(Propagator):
     piston: Piston
+    load: Load
 
     def _lower(self, builder: Builder, t: Time) -> None:
-        builder.call(ScaleBox(self.piston), f"{t}*{VELOCITY}", outputs=("box_volume",))
-        builder.call(ScaleMomenta(self.piston), f"-{self.piston.alpha!r}*{t}*{VELOCITY}")
+        amounts = {name: f"{t}*{self.piston.velocity(name)}" for name in self.piston.strains}
+        builder.call(ScaleBox(self.piston), *amounts.values(), outputs=("box_volume",))
+        builder.call(ScaleMomenta(self.piston), *amounts.values())
+        self.load.book_work(builder, amounts)
 
 
 @dataclass
 class _Kick(Propagator):
     piston: Piston
+    load: Load
     last_kicks: tuple[Level, ...]
 
     def _lower(self, builder: Builder, t: Time) -> None:
-        piston = self.piston
-        (kinetic,) = builder.measure(Kinetic(piston))
-        if self.last_kicks:
-            # A thermostat in the middle makes the half-step momenta thermal. Their squares,
-            # averaged over the half steps on either side, exceed the on-step ones by this much.
-            virial, kicks = builder.measure(VirialAndKicks(piston, self.last_kicks), results=2)
-            kinetic = f"({kinetic} + dt^2*{kicks})"
-        else:
-            (virial,) = builder.measure(Virial(piston, None, frozenset()))
-        force = f"{piston.alpha!r}*{kinetic} + {virial} - {piston.dimensions}*pressure*box_volume"
-        builder.assign("p_eps", f"p_eps + {t}*({force})")
+        pushes = {name: builder.temporary() for name in self.piston.strains}
+        builder.call(Push(self.piston, self.last_kicks), "dt", outputs=tuple(pushes.values()))
+        for name, push in pushes.items():
+            outside = self.load.force(builder, name, self.piston.strains[name])
+            builder.assign(f"p_{name}", f"p_{name} + {t}*({push} - {outside})")

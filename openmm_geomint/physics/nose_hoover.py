@@ -3,29 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
-from openmm import unit
-
 from openmm_geomint.algebra.builder import Builder, Time
 from openmm_geomint.algebra.combinators import require_stages
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.algebra.variables import Variable
-from openmm_geomint.inputs.quantities import (
-    BOLTZMANN,
-    Quantity,
-    choice,
-    count,
-    kelvins,
-    optional_positive,
-)
+from openmm_geomint.inputs.quantities import Quantity, choice, count
 from openmm_geomint.inputs.system import SystemFacts
 from openmm_geomint.physics.chain import MOST_SUBSTEPS, Chain, read_links
+from openmm_geomint.physics.thermostat import Thermostat, require_separate_baths
 
-DEFAULT_TIME = 0.1
 COUPLINGS = ("global", "particle", "dof")
 
 
 @dataclass
-class NoseHooverChain(Propagator):
+class NoseHooverChain(Thermostat, Propagator):
     """dp/dt = -p p_eta1/Q1, with each link of the chain thermostatting the one before.
 
     Parameters
@@ -48,12 +39,11 @@ class NoseHooverChain(Propagator):
 
     Examples
     --------
+    >>> from openmm import unit
     >>> thermostat = NoseHooverChain(300 * unit.kelvin, time=0.2 * unit.picosecond, length=5)
     """
 
-    temperature: Quantity
     _: KW_ONLY
-    time: Quantity | None = None
     length: int | None = None
     substeps: int = 1
     stages: int = 3
@@ -61,25 +51,14 @@ class NoseHooverChain(Propagator):
     masses: Sequence[Quantity] | None = None
 
     def __post_init__(self) -> None:
-        self.temperature = kelvins(self.temperature)
-        self.time = optional_positive("thermostat_time", self.time, unit.picosecond)
         self.length, self.masses = read_links(self.length, self.masses)
+        self._read("masses", self.masses)
         self.substeps = count("chain_substeps", self.substeps, most=MOST_SUBSTEPS)
         self.stages = require_stages("chain_stages", self.stages)
         choice("coupling", self.coupling, COUPLINGS)
-        if self.time and self.masses:
-            raise ValueError("Give the thermostat a time or masses, not both: each sets the other.")
-
-    def _check_timestep(self, timestep: float) -> None:
-        time = self.time or DEFAULT_TIME
-        if not self.masses and time < timestep:
-            raise ValueError(
-                f"thermostat_time, {time:g} ps, is shorter than the time step, {timestep:g} ps. "
-                f"Use {20 * timestep:g} ps or more, or check the time step's unit."
-            )
 
     def _lower(self, builder: Builder, t: Time) -> None:
-        builder.declare(Variable("kT", BOLTZMANN * self.temperature))
+        builder.declare(self._target)
         chain = self._chain(builder.facts)
         builder.declare(*chain.variables)
         scaled = {"v": 1}
@@ -92,20 +71,11 @@ class NoseHooverChain(Propagator):
         chain.propagator(scaled, self.substeps, self.stages, masked)._lower(builder, t)
 
     def _chain(self, facts: SystemFacts) -> Chain:
-        if self.coupling != "global" and facts.constrained:
-            raise ValueError(
-                f"coupling={self.coupling!r} cannot work with constraints, which share degrees of "
-                "freedom between particles. Use coupling='global', or a flexible model."
-            )
-        if self.coupling != "global" and facts.removes_momentum:
-            raise ValueError(
-                f"coupling={self.coupling!r} does not conserve momentum, so the CMMotionRemover "
-                "would drain energy. Remove it: createSystem(..., removeCMMotion=False)."
-            )
+        require_separate_baths(self.coupling, facts)
         kinetic, dof, copies = {
             "global": ("sum(m*v*v)", facts.degrees_of_freedom, None),
             "particle": ("particle_kinetic", facts.dimensions, facts.dimensions),
             "dof": ("m*v*v", 1, 1),
         }[self.coupling]
         length, masses = read_links(self.length, self.masses)
-        return Chain("eta", kinetic, dof, length, self.time or DEFAULT_TIME, masses, copies)
+        return Chain("eta", kinetic, dof, length, self._tau, masses, copies)

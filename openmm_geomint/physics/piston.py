@@ -1,6 +1,6 @@
-"""An isotropic piston: its counts, and what it asks of the box."""
+"""A piston: its components, its counts, and what it asks of the box."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,80 +8,112 @@ import numpy as np
 from openmm_geomint.algebra.host import Action, Cell, Groups, only
 from openmm_geomint.inputs.bodies import Bodies
 from openmm_geomint.inputs.system import Array, SystemFacts
+from openmm_geomint.physics import cell_shapes
 from openmm_geomint.physics.respa import Level
-
-VELOCITY = "(p_eps/piston_mass)"
 
 
 class Piston:
-    """Strains the box equally along the axes in use: eps = ln(V)/d."""
+    """Each component k strains the box and the centres at the rate E_k p_k/W_k.
 
-    def __init__(self, facts: SystemFacts, scaling: str, strain_step: float) -> None:
+    An isotropic piston has the one component eps = ln(V)/d. Without `mtk`, momenta scale exactly
+    inversely to positions, as under Andersen's piston.
+    """
+
+    def __init__(
+        self,
+        facts: SystemFacts,
+        scaling: str,
+        strain_step: float,
+        cell: str = "isotropic",
+        fixed_axes: str = "",
+        mtk: bool = True,
+    ) -> None:
+        if not facts.periodic:
+            raise ValueError(
+                "A barostat needs a periodic System, and no force of this one is periodic. Use "
+                "nonbondedMethod=PME or CutoffPeriodic, or an integrator at constant volume."
+            )
         self.bodies = Bodies(facts, scaling)
         self.axes = facts.axes
-        self.dimensions = facts.dimensions
+        self.dimensions = d = facts.dimensions
         self.strain_step = strain_step
+        self.strains = cell_shapes.strains(cell, fixed_axes, d)
         free = self.bodies.count - facts.removes_momentum
         if free < 1:
             raise ValueError(
                 "The barostat has no freely moving molecule to push on. Add solvent, or remove "
                 "the CMMotionRemover, or use scaling='atoms' on a System without constraints."
             )
-        self.inertia = self.dimensions * (self.bodies.count + 1)
+        self.inertia = d * (self.bodies.count + 1)
         # This alpha gives the weight V^N dV, whether or not the momentum is held at zero.
-        self.alpha = (self.bodies.count + 1) / free
+        self.alpha = (self.bodies.count + 1) / free if mtk else 1
+        self._drag = (self.alpha - 1 + cell_shapes.shape_weights(cell, d) / free) / d
 
-    def strain(self, eps: float) -> Array:
-        return np.diag(eps * self.axes)
+    def strain(self, amounts: Iterable[float]) -> Array:
+        return np.tensordot(list(amounts), list(self.strains.values()), axes=1)
 
-    def virial(self, cell: Cell, groups: Groups) -> tuple[float, Array]:
-        """-dU/d(eps), and the forces on the bodies."""
-        difference, forces = cell.virial(self.bodies, self.strain(self.strain_step), groups)
+    def friction(self, strain: Array) -> Array:
+        """Momenta feel minus this strain."""
+        return np.asarray(strain.T + self._drag @ strain.diagonal() * np.diag(self.axes))
+
+    def weight(self, strain: Array) -> float:
+        """W_k/W, such that straining all axes alike has the mass W in every kind of cell."""
+        return float(np.sum(strain**2)) / self.dimensions
+
+    def velocity(self, name: str) -> str:
+        weight = self.weight(self.strains[name])
+        return f"(p_{name}/{'piston_mass' if weight == 1 else f'({weight!r}*piston_mass)'})"
+
+    def virial(self, cell: Cell, strain: Array, groups: Groups) -> tuple[float, Array]:
+        """-dU/d(eps) along a strain, and the forces on the atoms."""
+        difference, forces = cell.virial(self.bodies, self.strain_step * strain, groups)
         return difference / self.strain_step, forces
 
 
 @dataclass(frozen=True)
-class _PistonAction(Action):
+class PistonAction(Action):
     piston: Piston
 
 
-class ScaleBox(_PistonAction):
-    """Scales the box and the centres by exp(eps), and returns the new volume."""
+class ScaleBox(PistonAction):
+    """Strains the box and the centres by an amount for each component. Returns the volume."""
 
     reads = writes = frozenset({"x", "box"})
 
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
-        cell.deform(self.piston.bodies, self.piston.strain(inputs[0]))
+        cell.deform(self.piston.bodies, self.piston.strain(inputs))
         return (cell.volume,)
 
     def __str__(self) -> str:
         return f"scale_box_and_{self.piston.bodies}"
 
 
-class ScaleMomenta(_PistonAction):
+class ScaleMomenta(PistonAction):
+    """What the same amounts do to the momenta."""
+
     reads = writes = frozenset({"v"})
 
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
-        cell.scale_momenta(self.piston.bodies, self.piston.strain(inputs[0]))
+        cell.scale_momenta(self.piston.bodies, -self.piston.friction(self.piston.strain(inputs)))
         return ()
 
     def __str__(self) -> str:
         return f"scale_momenta_of_{self.piston.bodies}"
 
 
-class Kinetic(_PistonAction):
-    reads = frozenset({"v"})
+class Area(Action):
+    reads = frozenset({"box"})
     measurement = True
 
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
-        return (cell.kinetic(self.piston.bodies, self.piston.axes),)
+        return (cell.box[0, 0] * cell.box[1, 1],)
 
     def __str__(self) -> str:
-        return f"twice_kinetic_energy_of_{self.piston.bodies}"
+        return "area"
 
 
 @dataclass(frozen=True)
-class Virial(_PistonAction):
+class Virial(PistonAction):
     """-dU/d(eps): a central difference for the groups in `differenced`, and r.F for `exact`."""
 
     differenced: Groups
@@ -94,7 +126,7 @@ class Virial(_PistonAction):
         return [self.differenced] * 2 + ([self.exact] if self.exact else [])
 
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
-        virial = self.piston.virial(cell, self.differenced)[0]
+        virial = self.piston.virial(cell, self.piston.strains["eps"], self.differenced)[0]
         if self.exact:
             virial += cell.exact_virial(self.piston.bodies, self.piston.axes, self.exact)
         return (virial,)
@@ -104,25 +136,35 @@ class Virial(_PistonAction):
 
 
 @dataclass(frozen=True)
-class VirialAndKicks(_PistonAction):
-    """-dU/d(eps), and the sum of (F/2)^2/M over the bodies for the kicks that end a step."""
+class Push(PistonAction):
+    """The particles' force on each component, kinetic and virial, given the time step."""
 
-    levels: tuple[Level, ...]
-    reads = frozenset({"x", "box"})
-    measurement = True
+    last_kicks: tuple[Level, ...]
+    reads = frozenset({"x", "v", "box"})
 
     @property
     def evaluations(self) -> Sequence[Groups]:
-        return [only(level.group) for level in self.levels] * 2
+        return self._groups * 2 * len(self.piston.strains)
+
+    @property
+    def _groups(self) -> list[Groups]:
+        return [only(level.group) for level in self.last_kicks] or [None]
 
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
-        masses = self.piston.bodies.masses
-        total, kick = 0.0, np.zeros((len(masses), 3))
-        for level in self.levels:
-            virial, forces = self.piston.virial(cell, only(level.group))
-            total += virial
-            kick += forces * self.piston.axes / (2 * level.substeps)
-        return total, float(np.sum(kick**2 / np.where(masses > 0, masses, np.inf)))
+        piston, bodies, strains = self.piston, self.piston.bodies, self.piston.strains.values()
+        probes = [[piston.virial(cell, E, groups) for groups in self._groups] for E in strains]
+        kinetic = cell.kinetic(bodies)
+        if self.last_kicks:
+            # A thermostat in the middle makes the half-step momenta thermal. Their squares,
+            # averaged over the half steps on either side, exceed the on-step ones by this much.
+            levels = zip(self.last_kicks, probes[0], strict=True)
+            kicks = [forces * inputs[0] / (2 * level.substeps) for level, (_, forces) in levels]
+            kick = bodies.forces(np.sum(kicks, axis=0))
+            kinetic = kinetic + kick.T @ (kick / np.where(bodies.masses > 0, bodies.masses, np.inf))
+        return [
+            float(np.sum(piston.friction(E) * kinetic)) + sum(virial for virial, _ in by_group)
+            for E, by_group in zip(strains, probes, strict=True)
+        ]
 
     def __str__(self) -> str:
-        return "virial_and_squared_half_kicks"
+        return f"kinetic_and_virial_of_{self.piston.bodies}"

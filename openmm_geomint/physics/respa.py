@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from openmm_geomint.algebra.combinators import MOST_REPEATS, Repeat, Trotter
+from openmm_geomint.algebra.flows import Kick
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.inputs.quantities import count
 
@@ -18,8 +19,10 @@ class Level(NamedTuple):
 SINGLE_LEVEL = (Level(None, 1),)
 
 
-def read_levels(respa: Iterable[tuple[int, int]]) -> tuple[Level, ...]:
+def read_levels(respa: Iterable[tuple[int, int]] | None) -> tuple[Level, ...]:
     """Check `respa`, and sort it from the slowest level to the fastest."""
+    if respa is None:
+        return SINGLE_LEVEL
     try:
         pairs = [(group, substeps) for group, substeps in respa]
     except (TypeError, ValueError):
@@ -43,6 +46,15 @@ def read_levels(respa: Iterable[tuple[int, int]]) -> tuple[Level, ...]:
                 f"but {inner.substeps} is not a multiple of {outer.substeps}."
             )
     return tuple(levels)
+
+
+def as_pairs(levels: tuple[Level, ...]) -> list[tuple[int, int]] | None:
+    """The plain `respa` that gives these levels."""
+    return [(group, substeps) for group, substeps in levels if group is not None] or None
+
+
+def plain_kick(level: Level) -> list[Propagator]:
+    return [Kick(level.group)]
 
 
 def nest(

@@ -1,20 +1,40 @@
-"""What makes a scheme geometric: it is reversible, second order, and keeps energy and measure."""
+"""What makes a scheme geometric: it is reversible, of its order, and keeps energy and measure."""
 
 import numpy as np
 import pytest
-from support.contexts import box, conserved, positions, velocities, volume
+from support.contexts import conserved, velocities
+from support.coordinates import Coordinates
 from support.schemes import (
-    assert_same,
-    dynamic_variables,
+    MAIN_VARIANTS,
+    RESPA,
+    Scheme,
     every_scheme,
     main_schemes_that,
     toy,
     whole_state,
 )
 
+from openmm_geomint import (
+    DensityDynamics,
+    GeometricIntegrator,
+    LeapfrogNoseHoover,
+    MTKBarostat,
+    NoseHooverPower,
+    NosePoincare,
+)
+
 SYSTEMS = {"constrained": {"constrained": True}, "no-momentum": {"remove_momentum": True}}
 other_systems = pytest.mark.parametrize("kind", SYSTEMS)
-global_baths = main_schemes_that(lambda scheme: not scheme.local_baths)
+global_baths = main_schemes_that(
+    lambda scheme: not scheme.local_baths, MAIN_VARIANTS | {"fourth-order": {"order": 4}}
+)
+THERMOSTATS = {
+    "density": DensityDynamics(250, density="logistic"),
+    "poincare": NosePoincare(250),
+    "implicit": LeapfrogNoseHoover(250, implicit=True),
+    "explicit": LeapfrogNoseHoover(250),
+    "power": NoseHooverPower(250, order=4),
+}
 
 
 def phase_point(integrator, context):
@@ -22,25 +42,34 @@ def phase_point(integrator, context):
     return np.delete(whole_state(integrator, context), clock)
 
 
-def reverse(integrator, context):
+def reverse(integrator, context, settings=True):
+    """An odd variable that holds no energy is a setting."""
     context.setVelocities(-velocities(context))
     for variable in integrator.program.variables:
-        if variable.odd:
+        if variable.odd and (settings or variable.energy != "0"):
             integrator.set_variable(variable.name, -integrator.get_variable(variable.name))
 
 
-def check_reversible(integrator, context):
-    integrator.step(20)
+def round_trip_error(integrator, context, settings=True):
     start = phase_point(integrator, context)
     integrator.step(60)
     assert abs(phase_point(integrator, context) - start).max() > 0.05
-    reverse(integrator, context)
+    reverse(integrator, context, settings)
     integrator.step(60)
-    reverse(integrator, context)
-    assert_same(phase_point(integrator, context), start, 1e-8)
+    reverse(integrator, context, settings)
+    return abs(phase_point(integrator, context) - start).max()
 
 
-def check_second_order(scheme, **kind):
+def check_reversible(integrator, context):
+    integrator.step(20 + -20 % integrator.program.period)
+    assert round_trip_error(integrator, context) < 1e-8
+    if not integrator.traits.momentum_reversible:
+        assert round_trip_error(integrator, context, settings=False) > 1e-3
+    else:
+        assert all(v.energy != "0" for v in integrator.program.variables if v.odd)
+
+
+def check_order(scheme, **kind):
     """Both the trajectory and the conserved energy."""
     ends, errors = [], []
     for refinement in (1, 2, 4):
@@ -50,13 +79,15 @@ def check_second_order(scheme, **kind):
         integrator, context = scheme.start(0.002 / refinement, system, **options)
         energies = [conserved(integrator)]
         for _ in range(3):
-            integrator.step(20 * refinement)
+            integrator.step((20 + -20 % integrator.program.period) * refinement)
             energies.append(conserved(integrator))
         ends.append(phase_point(integrator, context))
         errors.append(np.ptp(energies))
     order = np.log2(np.linalg.norm(ends[0] - ends[1]) / np.linalg.norm(ends[1] - ends[2]))
-    assert order == pytest.approx(2, abs=0.1)
-    assert np.log2(errors[1] / errors[2]) == pytest.approx(2, abs=0.1)
+    expected = scheme.options.get("order", 2)
+    assert integrator.traits.order in (expected, None)
+    assert order == pytest.approx(expected, abs=0.1)
+    assert np.log2(errors[1] / errors[2]) == pytest.approx(expected, abs=0.1)
 
 
 @every_scheme
@@ -71,73 +102,48 @@ def test_reversible_with(scheme, kind):
 
 
 @every_scheme
-def test_second_order(scheme):
-    check_second_order(scheme)
+def test_order(scheme):
+    check_order(scheme)
 
 
 @other_systems
 @global_baths
-def test_second_order_with(scheme, kind):
-    check_second_order(scheme, **SYSTEMS[kind])
+def test_order_with(scheme, kind):
+    check_order(scheme, **SYSTEMS[kind])
 
 
-class Coordinates:
-    """The extended phase space as a vector: x, v, the baths, and the volume itself."""
+@pytest.mark.parametrize("name", THERMOSTATS)
+def test_a_thermostat_composes_with_respa_constraints_and_the_barostat(name):
+    options = {"thermostat": THERMOSTATS[name], "respa": RESPA}
+    piston = {"barostat": MTKBarostat(60, interval=4, strain_step=1e-5)}
+    scheme = Scheme(GeometricIntegrator, options | piston)
+    if name == "poincare":
+        with pytest.raises(ValueError, match="H0 would go stale"):
+            scheme.start()
+        scheme = Scheme(GeometricIntegrator, options)
+    check_reversible(*scheme.start(system=toy(constrained=True)))
+    check_order(scheme, constrained=True)
 
-    def __init__(self, scheme, integrator, context):
-        self.integrator, self.context, self.barostatted = integrator, context, scheme.barostatted
-        self.d = scheme.options.get("dimensions", 3)
-        self.variables = dynamic_variables(integrator)
-        # One chain per particle is stored once for each axis.
-        self.width = 1 if scheme.options.get("coupling") == "particle" else self.d
 
-    def get(self):
-        parts = [positions(self.context)[:, : self.d], velocities(self.context)[:, : self.d]]
-        for v in self.variables:
-            value = self.integrator.get_variable(v.name)
-            parts.append(value[:, : self.width] if v.per_dof else value)
-        parts += [volume(self.context)] * self.barostatted
-        return np.concatenate([np.ravel(part) for part in parts])
-
-    def set(self, vector):
-        values = iter(vector)
-
-        def fill(array, width):
-            array[:, : self.d] = [[next(values) for _ in range(width)] for _ in array]
-            return array
-
-        self.context.setPositions(fill(positions(self.context), self.d))
-        self.context.setVelocities(fill(velocities(self.context), self.d))
-        for v in self.variables:
-            old = self.integrator.get_variable(v.name)
-            self.integrator.set_variable(
-                v.name, fill(old, self.width) if v.per_dof else next(values)
-            )
-        if self.barostatted:
-            vectors = box(self.context)
-            vectors[: self.d] *= (next(values) / volume(self.context)) ** (1 / self.d)
-            self.context.setPeriodicBoxVectors(*vectors)
+def jacobian_defect(scheme, timestep):
+    """ln det J plus the change of the log-metric, over one stride or two steps."""
+    integrator, context = scheme.start(timestep)
+    integrator.step(round(0.2 / timestep))
+    coordinates = Coordinates(scheme, integrator, context)
+    metric, steps = integrator.log_metric(), max(round(0.02 / timestep), integrator.program.period)
+    sign, log_determinant = np.linalg.slogdet(coordinates.jacobian(steps))
+    change = integrator.log_metric() - metric
+    assert sign == 1
+    # Far more than the tolerance below, so that a wrong metric would show.
+    assert (abs(change) > 1e-4) == bool(scheme.thermostatted or scheme.cell == "flexible")
+    return log_determinant + change, integrator.traits
 
 
 @every_scheme
 def test_jacobian_matches_the_metric(scheme):
-    integrator, context = scheme.start(0.01)
-    integrator.step(20)
-    coordinates = Coordinates(scheme, integrator, context)
-    start, saved, metric = coordinates.get(), context.createCheckpoint(), integrator.log_metric()
-    steps = max(2, integrator.program.period)
-
-    def advance(point):
-        context.loadCheckpoint(saved)
-        coordinates.set(point)
-        integrator.step(steps)
-        return coordinates.get()
-
-    advance(start)
-    change = integrator.log_metric() - metric
-    assert (abs(change) > 1e-3) == scheme.thermostatted
-    h = 1e-5
-    columns = [(advance(start + e) - advance(start - e)) / (2 * h) for e in h * np.eye(len(start))]
-    sign, log_determinant = np.linalg.slogdet(columns)
-    assert sign == 1
-    assert log_determinant == pytest.approx(-change, abs=1e-6)
+    defect, traits = jacobian_defect(scheme, 0.01)
+    if traits.measure_preserving:
+        assert defect == pytest.approx(0, abs=1e-6)
+    else:
+        assert abs(defect) > 1e-6
+        assert np.log2(defect / jacobian_defect(scheme, 0.005)[0]) == pytest.approx(2, abs=0.2)

@@ -101,9 +101,8 @@ def test_a_state_from_another_integrator_starts_with_the_baths_at_rest(scheme):
         context.setState(through_xml(other.getState(**EVERYTHING)))
         assert_same(snapshot(context), snapshot(other))
         assert context.getParameter("height") == 25
-        assert not any(
-            np.any(integrator.get_variable(v.name)) for v in dynamic_variables(integrator)
-        )
+        for variable in dynamic_variables(integrator):
+            assert np.all(integrator.get_variable(variable.name) == variable.initial)
     fresh, fresh_context = scheme.start()
     fresh_context.setState(other.getState(positions=True, velocities=True))
     fresh_context.setParameter("height", 25)

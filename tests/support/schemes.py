@@ -13,6 +13,7 @@ from support.contexts import context_for, masses, snapshot, velocities
 
 RESPA = [(0, 1), (1, 2)]
 PAPER = {"barostat_interval": 1, "thermostat_position": "ends"}
+NPH = {"temperature": None, "cell": "isotropic"}
 MAIN_VARIANTS = {
     "default": {},
     "respa": {"respa": RESPA},
@@ -21,7 +22,12 @@ MAIN_VARIANTS = {
     "paper": PAPER,
     "paper-respa": {**PAPER, "respa": RESPA},
     "odd-stride": {"barostat_interval": 5},
-    "nph": {"temperature": None, "barostat_interval": 4},
+    "nph": {**NPH, "barostat_interval": 4},
+    "poincare-chain": {"chain_length": 3, "confinement": 0.04, "respa": RESPA},
+    "logistic-dof": {"density": "logistic", "coupling": "dof"},
+    "semi-isotropic": {"cell": "semi-isotropic", "surface_tension": 15, "barostat_interval": 4},
+    "anisotropic": {"cell": "anisotropic", "fixed_axes": "y", "barostat_interval": 3},
+    "flexible": {"cell": "flexible", "respa": RESPA, "barostat_interval": 10},
 }
 VARIANTS = MAIN_VARIANTS | {
     "particle": {"coupling": "particle", "chain_length": 2},
@@ -29,11 +35,24 @@ VARIANTS = MAIN_VARIANTS | {
     "long-chain": {"chain_length": 4, "chain_substeps": 2, "chain_stages": 7},
     "atoms": {"scaling": "atoms"},
     "every-step-middle": {"barostat_interval": 1},
-    "paper-nph": {"temperature": None, "barostat_interval": 1},
+    "paper-nph": {**NPH, "barostat_interval": 1},
     "paper-2d": {**PAPER, "respa": RESPA, "dimensions": 2},
     "2d": {"dimensions": 2},
     "2d-particle": {"dimensions": 2, "coupling": "particle", "chain_stages": 1},
+    "poincare-two-links": {"chain_length": 2, "confinement": 0.1},
+    "quartic": {"density": "quartic", "thermostat_position": "ends"},
+    "lopsided": {"density": "exp(2*z - exp(z))"},
+    "2d-quartic-dof": {"density": "quartic", "coupling": "dof", "dimensions": 2},
+    "fourth-order": {"order": 4},
+    "fourth-order-respa": {"order": 4, "respa": RESPA},
+    "three-pressures": {"cell": "anisotropic", "pressure": (30, 60, 110)},
+    "fixed-area": {"cell": "semi-isotropic", "fixed_axes": "xy", **PAPER},
+    "flexible-atoms-nph": {"cell": "flexible", "temperature": None, "barostat_interval": 1},
+    "flexible-2d": {"cell": "flexible", "dimensions": 2, "barostat_interval": 4},
 }
+# Most classes take these. Outside the geometric tests, only the chain's classes run them.
+COMMON = ("respa", "ends", "paper", "paper-respa", "odd-stride")
+CHAIN_CLASSES = ("VelocityVerletIntegrator", "NoseHooverChainIntegrator", "MTKIntegrator")
 # The named classes are thin over these two, so one variant of each is enough.
 GENERAL = ("SchemeIntegrator", "GeometricIntegrator")
 
@@ -58,9 +77,15 @@ class Scheme:
     def local_baths(self):
         return self.options.get("coupling", "global") != "global"
 
+    @property
+    def cell(self):
+        return self.options.get("cell", "isotropic")
+
     def build(self, system, timestep=0.004, **changes):
         """`changes` are defaults: they apply where the class takes them and the variant is mute."""
         usual = {"temperature": 250, "pressure": 60, "scheme": Trotter(Kick(), Drift())} | changes
+        if self.thermostatted:
+            usual["bias_group"] = max(force.getForceGroup() for force in system.getForces())
         arguments = {name: value for name, value in usual.items() if self.takes(name)}
         integrator = self.cls(system, timestep=timestep, **arguments | self.options)
         integrator.setConstraintTolerance(1e-12)
@@ -83,6 +108,9 @@ def discover(variants):
         if isinstance(cls, type) and issubclass(cls, SchemeIntegrator):
             for name, options in variants.items():
                 scheme = Scheme(cls, options)
+                common = name in COMMON and cls.__name__ not in CHAIN_CLASSES
+                if common and variants is not VARIANTS:
+                    continue
                 if all(map(scheme.takes, options)) and not (options and cls.__name__ in GENERAL):
                     yield pytest.param(
                         scheme, id=f"{cls.__name__.removesuffix('Integrator')}-{name}"

@@ -20,6 +20,7 @@ from openmm_geomint import MTKIntegrator, models
 
 ROOT = Path(__file__).parents[2]
 LAYERS = ["errors", "inputs", "algebra", "compiler", "physics", "box", "integrators", "models"]
+LAYERS += ["rigid", "formalism", "reporters", "analysis", "verification"]
 
 
 def python(*arguments, cwd=ROOT):
@@ -38,7 +39,7 @@ def test_importing_loads_only_openmm_and_numpy():
 def test_each_layer_imports_only_from_those_before_it():
     package = Path(openmm_geomint.__file__).parent
     for rank, layer in enumerate(LAYERS):
-        for path in (package / layer).glob("*.py"):
+        for path in (package / layer).rglob("*.py"):
             for node in ast.walk(ast.parse(path.read_text())):
                 if isinstance(node, ast.ImportFrom) and node.module.startswith("openmm_geomint."):
                     assert node.module.split(".")[1] in LAYERS[: rank + 1], path

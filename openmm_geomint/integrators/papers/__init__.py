@@ -1,0 +1,1 @@
+"""The named integrators of the papers other than Tuckerman's, a file for each."""
