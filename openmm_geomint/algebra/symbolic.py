@@ -1,5 +1,6 @@
 """Translates between OpenMM's expressions and SymPy's. Import it only where it is needed."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from openmm_geomint.algebra import expressions
@@ -12,6 +13,8 @@ except ImportError as error:
         "This needs SymPy. Install it with: pip install 'openmm-geomint[symbolic]'"
     ) from error
 
+__all__ = ["from_sympy", "symbol", "sympy", "to_sympy"]
+
 _RENAMED = {"Abs": "abs", "ceiling": "ceil", "Heaviside": "step", "Min": "min", "Max": "max"}
 _DERIVED = {
     "square": lambda a: a**2,
@@ -21,14 +24,21 @@ _DERIVED = {
 }
 
 
-def to_sympy(text: str) -> Any:
-    """Each name becomes a real symbol."""
+def symbol(name: str) -> Any:
+    return sympy.Symbol(name, real=True)
+
+
+def to_sympy(text: str, functions: Mapping[str, Any] | None = None) -> Any:
+    """Each name becomes a real symbol. `functions` adds to those that are understood."""
     text = expressions.normalise(text)
     known = {ours: getattr(sympy, theirs) for theirs, ours in _RENAMED.items()} | _DERIVED
+    known |= functions or {}
     if unknown := [f for f in expressions.functions(text) if not (f in known or hasattr(sympy, f))]:
         raise ValueError(f"{unknown[0]}(...) in {text!r} has no derivative. Write it another way.")
-    symbols = {name: sympy.Symbol(name, real=True) for name in expressions.names(text)}
-    return sympy.sympify(text, locals=known | symbols, rational=True)
+    # SymPy's parser would trip over a name such as "lambda" or "Integer".
+    aliases = {name: f"name_{name}" for name in expressions.names(text)}
+    known |= {alias: symbol(name) for name, alias in aliases.items()}
+    return sympy.sympify(expressions.substitute(text, aliases), locals=known, rational=True)
 
 
 def from_sympy(expression: Any) -> str:

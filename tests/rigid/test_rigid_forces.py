@@ -9,8 +9,7 @@ from support.bodies import SHAPES, free_atoms, turned
 from support.contexts import context_for, masses, plain, positions, potential
 from support.systems import peptide, small_water
 
-from openmm_geomint import VelocityVerletIntegrator
-from openmm_geomint.rigid.build import make_rigid
+from openmm_geomint import VelocityVerletIntegrator, make_rigid
 
 AMBER = "amber14-all.xml"
 SIZE, GROUPS = 17, [range(7), range(7, 12), range(12, 15)]

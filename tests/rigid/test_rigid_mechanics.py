@@ -5,12 +5,27 @@ import openmm
 import pytest
 from scipy.integrate import solve_ivp
 from support.bodies import SHAPES, distances, free_atoms, kinetic_energies, mixture, moments, turned
-from support.contexts import BAR, K_B, conserved, context_for, masses, plain, positions, volume
+from support.contexts import (
+    BAR,
+    K_B,
+    conserved,
+    context_for,
+    masses,
+    plain,
+    positions,
+    velocities,
+    volume,
+)
 from support.statistics import assert_agrees, estimate, sample
+from support.systems import periodic_system
 
 import openmm_geomint
-from openmm_geomint import MTKIntegrator, NoseHooverChainIntegrator, VelocityVerletIntegrator
-from openmm_geomint.rigid.build import make_rigid
+from openmm_geomint import (
+    MTKIntegrator,
+    NoseHooverChainIntegrator,
+    VelocityVerletIntegrator,
+    make_rigid,
+)
 
 FLUID = ["carbon dioxide", "benzene", "methane", "scalene"]
 ROTATIONS = np.array([2, 3, 3, 3])
@@ -79,8 +94,6 @@ def test_a_body_follows_eulers_equations_to_second_order(name, push):
 
 
 def make(kind, system, temperature, timestep, **piston):
-    if not hasattr(openmm_geomint, kind):
-        pytest.skip(kind)
     if kind == "MTKIntegrator":
         return MTKIntegrator(system, temperature, 200, timestep, **piston)
     return getattr(openmm_geomint, kind)(system, temperature, timestep)
@@ -120,26 +133,42 @@ def test_translation_and_rotation_have_the_baths_temperature(kind):
     rotation = 2 * rows[:, :, 1].reshape(-1, 16, 4).mean(axis=1) / (ROTATIONS * K_B)
     assert_agrees("translation", estimate(translation), 300, resolves=10)
     assert_agrees("rotation", estimate(rotation @ ROTATIONS / 11), 300, resolves=10)
+    # One rotation too many or too few would shift these by 100 K or more.
     for name, series in zip(FLUID, rotation.T, strict=True):
-        assert_agrees(f"rotation of {name}", estimate(series), 300, resolves=30)
+        assert_agrees(f"rotation of {name}", estimate(series), 300, resolves=50)
+
+
+def test_the_piston_sees_free_bodies_as_points_at_their_centres():
+    rigid = mixture(FLUID, 2, 1.0, epsilon=0)
+    m = masses(rigid.system)
+    points = periodic_system([m[list(held)].sum() for held in rigid.carriers], 2)
+    points.addForce(openmm.CMMotionRemover())
+    pair = [MTKIntegrator(s, None, 5, 0.004, barostat_mass=5) for s in (rigid.system, points)]
+
+    def centres(vectors):
+        return np.array([np.average(vectors[[*h]], 0, m[[*h]]) for h in rigid.carriers])
+
+    bodies = context_for(rigid.system, pair[0], rigid.positions, 300)
+    twin = context_for(points, pair[1], centres(positions(bodies)))
+    twin.setVelocities(centres(velocities(bodies)))
+    for integrator in pair:
+        integrator.step(100)
+    assert volume(twin) > 12
+    assert volume(bodies) == pytest.approx(volume(twin), rel=1e-9)
+    assert centres(positions(bodies)) == pytest.approx(positions(twin), abs=1e-9)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("barostat", ["MTK", "Monte Carlo"])
-def test_a_barostat_counts_each_body_once(barostat):
+def test_the_monte_carlo_barostat_counts_each_body_once():
     """An ideal gas of N bodies has the mean volume (N + 1) kT/P."""
     rigid = mixture(FLUID, 2, 3.0, epsilon=0)
-    system, pressure = rigid.system, 9 * K_B * 300 / 216 / BAR
-    if barostat == "MTK":
-        integrator = MTKIntegrator(system, 300, pressure, 0.004, barostat_interval=4)
-    else:
-        system.addForce(openmm.MonteCarloBarostat(pressure, 300, 1))
-        system.getForces()[-1].setRandomNumberSeed(1)
-        integrator = NoseHooverChainIntegrator(system, 300, 0.004)
-    context = context_for(system, integrator, rigid.positions, 300)
-    every = 100 if barostat == "MTK" else 20
-    volumes = sample(integrator, lambda: volume(context), 1500, every, 2000)
-    assert_agrees(barostat, estimate(volumes), 216, resolves=24)
+    barostat = openmm.MonteCarloBarostat(9 * K_B * 300 / 216 / BAR, 300, 1)
+    barostat.setRandomNumberSeed(1)
+    rigid.system.addForce(barostat)
+    integrator = NoseHooverChainIntegrator(rigid.system, 300, 0.004)
+    context = context_for(rigid.system, integrator, rigid.positions, 300)
+    volumes = sample(integrator, lambda: volume(context), 1500, 20, 2000)
+    assert_agrees("volume", estimate(volumes), 216, resolves=24)
 
 
 def test_opencl_follows_reference():

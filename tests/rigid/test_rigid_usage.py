@@ -9,8 +9,7 @@ from support.bodies import SHAPES, distances, free_atoms, moments, turned
 from support.contexts import context_for, masses, plain, potential, temperature
 from support.systems import periodic_system, small_water
 
-from openmm_geomint import MTKIntegrator, VelocityVerletIntegrator
-from openmm_geomint.rigid.build import make_rigid
+from openmm_geomint import MTKIntegrator, VelocityVerletIntegrator, make_rigid
 
 TOP = SHAPES["asymmetric top"][:2]
 CO2 = SHAPES["carbon dioxide"][:2]
@@ -85,7 +84,8 @@ def test_flexible_water_and_lone_atoms():
 def test_a_group_split_by_the_boundary_is_joined_even_if_it_is_longer_than_half_the_box(tilt):
     turns = np.arange(12)
     helix = np.column_stack([0.14 * turns, 0.1 * np.cos(turns), 0.1 * np.sin(turns)])
-    helix = helix[np.random.default_rng(0).permutation(12)]
+    # Its two ends come first, and are nearer to each other through the boundary.
+    helix = helix[[0, 11, 5, 2, 9, 1, 7, 3, 10, 4, 8, 6]]
     box = np.array([[2, 0, 0], [tilt, 2, 0], [-tilt, tilt, 2]])
     system = periodic_system(turns + 1, 2)
     system.setDefaultPeriodicBoxVectors(*box)

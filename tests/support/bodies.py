@@ -6,7 +6,7 @@ import numpy as np
 import openmm
 from scipy.spatial.transform import Rotation
 
-from openmm_geomint.rigid.build import make_rigid
+from openmm_geomint import make_rigid
 from support.contexts import masses, positions, velocities
 
 
