@@ -102,6 +102,29 @@ def replace_sums(text: str, replacement: Callable[[str], str]) -> str:
     return _spell(_rewrite(_parse(text), replace))
 
 
+def without_reciprocals(text: str) -> str:
+    """The same value, spelt so that OpenMM finds no 1/a in it."""
+
+    def constant(node: ast.expr) -> float | None:
+        fixed = not (names(_spell(node)) or functions(_spell(node)) - _SCALAR_FUNCTIONS.keys())
+        return float(evaluate(_spell(node), {})) if fixed else None
+
+    def inverse(text: str) -> str:
+        return f"2/(2*({without_reciprocals(text)}))"
+
+    def replace(node: ast.expr) -> str | None:
+        match node:
+            case ast.BinOp(left, ast.Div(), right) if constant(left) == 1:
+                return inverse(_spell(right))
+            case ast.BinOp(left, ast.Pow(), right) if (power := constant(right) or 0) < 0:
+                return inverse(f"({_spell(left)})^{-power!r}")
+            case ast.Call(args=[argument]) if _called(node) == "recip":
+                return inverse(_spell(argument))
+        return None
+
+    return _spell(_rewrite(_parse(text), replace))
+
+
 def summands(text: str) -> list[str]:
     calls = (node for node in ast.walk(_parse(text)) if isinstance(node, ast.Call))
     return [_spell(call.args[0]) for call in calls if _called(call) == "sum"]

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import openmm
 
+from openmm_geomint.algebra.expressions import without_reciprocals
 from openmm_geomint.algebra.statements import Assign, Block, Builtin, Loop, Sum, rename
 from openmm_geomint.algebra.variables import Target
 from openmm_geomint.compiler.program import Program
@@ -109,11 +110,12 @@ def _emit_block(block: Block, integrator: openmm.CustomIntegrator, constrained: 
     for s in block:
         match s:
             case Assign(target, expression, per_dof=True):
-                integrator.addComputePerDof(target, expression)
+                # In mixed and single precision, OpenCL may have no reciprocal of a double vector.
+                integrator.addComputePerDof(target, without_reciprocals(expression))
             case Assign(target, expression):
                 integrator.addComputeGlobal(target, expression)
             case Sum(target, expression):
-                integrator.addComputeSum(target, expression)
+                integrator.addComputeSum(target, without_reciprocals(expression))
             case Loop(body, count, counter):
                 integrator.addComputeGlobal(counter, "0")
                 integrator.beginWhileBlock(f"{counter} < {count}")

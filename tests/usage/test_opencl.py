@@ -7,7 +7,7 @@ from support.contexts import box, context_for, find_platform, positions, snapsho
 from support.schemes import PAPER, RESPA, TOY_POSITIONS, assert_same, toy, whole_state
 from support.systems import small_water
 
-from openmm_geomint import MTKIntegrator
+from openmm_geomint import Flow, MTKIntegrator, SchemeIntegrator
 from openmm_geomint.selftest import cases, report
 
 
@@ -51,6 +51,16 @@ def test_double_precision_follows_reference_with_atoms_many_boxes_away(name):
     assert abs(box(context) - first_box).max() > 2e-3
     # OpenCL rounds force parameters to single precision, and chaos amplifies that.
     assert_same(*ends, 2e-4)
+
+
+def test_reciprocals_compile_in_mixed_precision():
+    system = toy()
+    flow = Flow({"v": "1/m + (3 - 2)/(1 + 1/m) + m^-2 + m^(-1/2) + recip(2*m) + 1/sqrt(m)"})
+    integrator = SchemeIntegrator(system, flow, 0.001)
+    context = context_for(system, integrator, TOY_POSITIONS, None, "OpenCL", Precision="mixed")
+    integrator.step(1)
+    m = np.array([12, 16, 30, 7])
+    assert_same(velocities(context)[:, 0], 1.5 / m + m / (m + 1) + 1 / m**2 + 2 / m**0.5, 1e-6)
 
 
 def test_mixed_and_single_precision_pass_the_self_test(capsys):
