@@ -31,7 +31,7 @@ NAMED = {
     "quartic": Density("z^4", "4*z^3", "12*z^2", 12 * math.gamma(0.75) / math.gamma(0.25)),
 }
 # Dense near zero and out to 1e8, so that one grid serves densities of any width.
-_GRID = 1e-6 * np.sinh(np.linspace(-33, 33, 66_001))
+_GRID = 1e-6 * np.sinh(np.arange(-33_000, 33_001) / 1000)
 # How far ln(z f) must fall below its peak within the grid.
 _TAIL = 15
 _LOGARITHMS_ONLY = {"force": True, "mul": False, "multinomial": False, "power_exp": False}
@@ -93,7 +93,10 @@ def _check(text: str, energy: Array, force: Array) -> float:
             f"The density {text!r} falls off too slowly, or not at all, so the bath would have no "
             "equilibrium. Give f itself, not its logarithm, with tails below 1/z^2."
         )
-    if not (len(bulk) and usable[span].all()):
+    # A zero looks like the end of a tail, but the bath can step across it.
+    low, high = _GRID[bulk[[0, -1]]] if len(bulk) else (0, 0)
+    nearby = np.abs(_GRID - (low + high) / 2) < high - low
+    if not (len(bulk) and usable[span].all() and usable[nearby].all()):
         raise ValueError(
             f"The density {text!r} must be positive, finite and differentiable for every z, since "
             "the friction is f'/f. Try the form 'exp(-(...))'."
