@@ -68,6 +68,14 @@ def pressures(value: Quantity) -> float | tuple[float, ...]:
     return tuple(number("pressure", value[axis], unit.bar) for axis in range(3))
 
 
+def tension(value: Quantity) -> float:
+    """Return a surface tension in bar nm. OpenMM's energies are per mole, so allow for that."""
+    molar = TENSION * unit.AVOGADRO_CONSTANT_NA.unit
+    if unit.is_quantity(value) and value.unit.is_compatible(molar):
+        value = value / unit.AVOGADRO_CONSTANT_NA
+    return number("surface_tension", value, TENSION)
+
+
 def count(name: str, value: object, most: int, least: int = 1) -> int:
     """Return `value` as a whole number from `least` to `most`."""
     # Scripts pass 1e6, or a time divided by the step, and OpenMM takes those.

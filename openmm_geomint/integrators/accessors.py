@@ -119,4 +119,4 @@ def _temperature(temperature: Quantity) -> dict[str, float]:
 
 
 def _tension(tension: Quantity) -> dict[str, float]:
-    return {"surface_tension": BAR * quantities.number("surface_tension", tension, TENSION)}
+    return {"surface_tension": BAR * quantities.tension(tension)}

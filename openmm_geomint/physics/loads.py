@@ -7,7 +7,7 @@ import numpy as np
 
 from openmm_geomint.algebra.builder import Builder
 from openmm_geomint.algebra.variables import Target, Variable
-from openmm_geomint.inputs.quantities import BAR, TENSION, Quantity, number, pressures
+from openmm_geomint.inputs.quantities import BAR, Quantity, pressures, tension
 from openmm_geomint.inputs.system import Array
 from openmm_geomint.physics.piston import Area
 
@@ -42,8 +42,8 @@ class Load:
             variables += [Target(name, value) for name, value in targets.items()]
             variables.append(Variable("excess_work", energy="excess_work"))
         if self.surface_tension is not None:
-            tension = BAR * self.surface_tension
-            variables.append(Target("surface_tension", tension, energy="-surface_tension*_ax*_by"))
+            gamma = BAR * self.surface_tension
+            variables.append(Target("surface_tension", gamma, energy="-surface_tension*_ax*_by"))
         return variables
 
     def force(self, builder: Builder, component: str, strain: Array) -> str:
@@ -71,8 +71,7 @@ def read_load(cell: str, pressure: Quantity, surface_tension: Quantity | None) -
             f"A cell that is {cell} takes one pressure. For three, use cell='anisotropic'."
         )
     if cell == "semi-isotropic":
-        tension = 0 if surface_tension is None else surface_tension
-        return Load(given, number("surface_tension", tension, TENSION))
+        return Load(given, 0.0 if surface_tension is None else tension(surface_tension))
     if surface_tension is not None:
         raise ValueError("A surface tension needs cell='semi-isotropic'.")
     return Load(given)
