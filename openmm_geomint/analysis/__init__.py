@@ -1,6 +1,6 @@
 """Averages, response functions, structure and transport, with errors that allow for correlation.
 
-The functions need ``pip install 'openmm-geomint[analysis]'``, and load its libraries when called.
+The functions need ``pip install -e '.[analysis]'``, and load its libraries when called.
 """
 
 from openmm_geomint.analysis.frames import unwrap

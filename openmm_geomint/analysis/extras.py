@@ -15,7 +15,8 @@ def require(module: str) -> Any:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError(
-            f"This needs {error.name}. Install it with: pip install 'openmm-geomint[analysis]'",
+            f"This needs {error.name}. In your checkout of openmm-geomint, run: "
+            "pip install -e '.[analysis]'",
             name=error.name,
         ) from error
     finally:
