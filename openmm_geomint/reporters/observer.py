@@ -1,0 +1,138 @@
+"""Reads the log's columns from any Context. What does not apply is left out."""
+
+from typing import Any
+
+import numpy as np
+import openmm
+from openmm import unit
+
+from openmm_geomint.box.frame import Frame, group_mask, read_box
+from openmm_geomint.box.pressure import compute_pressure, compute_pressure_tensor
+from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, plain
+from openmm_geomint.inputs.system import Array, is_barostat, read_system
+from openmm_geomint.integrators.observables import _kinetic_energy
+from openmm_geomint.integrators.scheme import SchemeIntegrator
+from openmm_geomint.reporters import columns
+from openmm_geomint.reporters.baths import Baths
+
+Row = dict[str, float]
+_GRAMS_PER_ML = (unit.dalton / unit.nanometer**3 / unit.AVOGADRO_CONSTANT_NA).value_in_unit(
+    unit.gram / unit.milliliter
+)
+
+
+class Observer:
+    def __init__(self, context: openmm.Context) -> None:
+        self.context = context
+        self.integrator = integrator = context.getIntegrator()
+        ours = isinstance(integrator, SchemeIntegrator)
+        self.facts = integrator._facts_of(context) if ours else read_system(context.getSystem())
+        self.baths = Baths(integrator) if ours else None
+        self.period: int = integrator.program.period if ours else 1
+        forces = context.getSystem().getForces()
+        self.monte_carlo = next((f for f in forces if is_barostat(f) and f.getFrequency()), None)
+        self.disturbed = bool(self.monte_carlo or self.facts.thermostats)
+        """Whether a Force makes random moves, whose energy nothing books."""
+
+    def state(self) -> Row:
+        context, integrator, facts = self.context, self.integrator, self.facts
+        state = context.getState(energy=True, groups=group_mask(context))
+        box = read_box(context)
+        potential = float(plain(state.getPotentialEnergy()))
+        kinetic = float(plain(state.getKineticEnergy()))
+        if self.baths:
+            kinetic = _kinetic_energy(facts, Frame(context, facts, {}).velocities)
+        total = kinetic + potential
+        row: dict[str, Any] = {
+            columns.STEP: context.getStepCount(),
+            columns.TIME: plain(state.getTime()),
+            columns.POTENTIAL: potential,
+            columns.KINETIC: kinetic,
+            columns.TOTAL: total,
+            columns.ENTHALPY: self._enthalpy(total, box),
+            columns.CONSERVED: self._conserved(total),
+            columns.TEMPERATURE: self._temperature(kinetic),
+            columns.TARGET_TEMPERATURE: self.target_temperature(),
+            columns.DEGREES_OF_FREEDOM: None if facts.drude else facts.degrees_of_freedom,
+            columns.TARGET_PRESSURE: self.target_pressure(),
+        }
+        if facts.periodic:
+            volume = box.diagonal().prod()
+            row[columns.VOLUME] = volume
+            row[columns.DENSITY] = _GRAMS_PER_ML * facts.masses.sum() / volume
+            row |= dict(zip(columns.BOX.values(), box.diagonal(), strict=True))
+        if hasattr(integrator, "log_weight"):
+            row[columns.LOG_WEIGHT] = integrator.log_weight()
+        return {name: float(value) for name, value in row.items() if value is not None}
+
+    def pressure(self, scaling: str) -> Row:
+        return {columns.PRESSURE: float(plain(compute_pressure(self.context, scaling=scaling)))}
+
+    def pressure_tensor(self, scaling: str) -> Row:
+        """The symmetric part: the rest is the torque on the molecules."""
+        tensor = plain(compute_pressure_tensor(self.context, scaling=scaling))
+        row = {columns.PRESSURE: float(np.trace(tensor)) / self.facts.dimensions}
+        for pair, name in columns.TENSOR.items():
+            i, j = map("xyz".index, pair)
+            row[name] = float(tensor[i, j] + tensor[j, i]) / 2
+        return row
+
+    def bath_state(self) -> Row:
+        if not (self.baths and self.baths.with_energy):
+            return {}
+        box = read_box(self.context)
+        row = {columns.energy_of(name): value for name, value in self.baths.energies(box).items()}
+        row[columns.WORK] = self.integrator._runtime.store["_work"]
+        for p in self.baths.momenta:
+            row[columns.temperature_of(p.name)] = self.baths.thermal_energy(p, box) / BOLTZMANN
+        return row
+
+    def target_temperature(self) -> float | None:
+        if hasattr(self.integrator, "getTemperature"):
+            return float(self.integrator.getTemperature().value_in_unit(unit.kelvin))
+        if self.facts.thermostats:
+            return float(self.context.getParameter(openmm.AndersenThermostat.Temperature()))
+        return None
+
+    def target_pressure(self) -> float | None:
+        """None if there is none, or if it differs between the axes."""
+        if hasattr(self.integrator, "getPressure"):
+            values = set(plain(self.integrator.getPressure()).ravel())
+        else:
+            values = {self.context.getParameter(name) for name in self.pressure_parameters()}
+        return float(values.pop()) if len(values) == 1 else None
+
+    def pressure_parameters(self) -> list[str]:
+        getters = ("Pressure", "PressureX", "PressureY", "PressureZ")
+        return [getattr(self.monte_carlo, g)() for g in getters if hasattr(self.monte_carlo, g)]
+
+    def _enthalpy(self, total: float, box: Array) -> float | None:
+        if self.baths and self.baths.on_box:
+            energies = self.baths.energies(box)
+            return total + sum(energies[name] for name in self.baths.on_box)
+        if (pressure := self.target_pressure()) is None:
+            return None
+        work = pressure * box.diagonal().prod()
+        if hasattr(self.monte_carlo, "SurfaceTension"):
+            name = openmm.MonteCarloMembraneBarostat.SurfaceTension()
+            work -= self.context.getParameter(name) * box[0, 0] * box[1, 1]
+        return float(total + BAR * work)
+
+    def _conserved(self, total: float) -> float | None:
+        if self.disturbed:
+            return None
+        if self.baths:
+            return float(plain(self.integrator.conserved_energy()))
+        if isinstance(self.integrator, openmm.NoseHooverIntegrator):
+            # Before its first step it has no chain, and asking for the energy crashes OpenMM.
+            state = self.context.getState(integratorParameters=True)
+            if "<Chain" not in openmm.XmlSerializer.serialize(state):
+                return total
+            return total + float(plain(self.integrator.computeHeatBathEnergy()))
+        return total if isinstance(self.integrator, openmm.VerletIntegrator) else None
+
+    def _temperature(self, kinetic: float) -> float | None:
+        if hasattr(self.integrator, "computeSystemTemperature"):
+            return float(self.integrator.computeSystemTemperature().value_in_unit(unit.kelvin))
+        dof = self.facts.degrees_of_freedom
+        return 2 * kinetic / (dof * BOLTZMANN) if dof > 0 else None

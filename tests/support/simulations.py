@@ -1,0 +1,22 @@
+"""Simulations, for the reporters."""
+
+import openmm
+from openmm import app
+
+from openmm_geomint.models import Model
+from support.schemes import TOY_POSITIONS, toy
+
+
+def simulate(system, integrator, positions, temperature=300, platform="Reference"):
+    topology = Model(system, positions, temperature, None).topology
+    chosen = openmm.Platform.getPlatformByName(platform)
+    simulation = app.Simulation(topology, system, integrator, chosen)
+    simulation.context.setPositions(positions)
+    simulation.context.applyConstraints(1e-10)
+    simulation.context.setVelocitiesToTemperature(temperature, 1)
+    return simulation
+
+
+def toy_simulation(build):
+    system = toy()
+    return simulate(system, build(system), TOY_POSITIONS, 400)
