@@ -169,7 +169,7 @@ def _names(cells: list[str]) -> list[str]:
 def _not_replaced(clock: Array, file: object) -> Array:
     """A mask of the rows that come before the start of every later stretch of the run."""
     steps_back = int(np.sum(np.diff(clock) <= 0))
-    if steps_back > max(2, len(clock) / 4):
+    if steps_back > max(1, len(clock) / 4):
         raise ValueError(f"The rows of {file} are not in the order of the run. Sort them by step.")
     earliest_later = np.append(np.minimum.accumulate(clock[::-1])[::-1][1:], np.inf)
     kept: Array = clock < earliest_later

@@ -1,0 +1,85 @@
+"""A log that was saved again, cut short or restarted is read right, or refused with the cause."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas
+import pytest
+
+from openmm_geomint.analysis import read_log
+
+STORED = Path(__file__).parents[1] / "reporters" / "logs" / "mtk-tensor.csv"
+TEXT = STORED.read_text()
+HEADER, *ROWS = TEXT.splitlines(keepends=True)
+EXPECTED = pandas.read_csv(STORED)
+
+
+def read(tmp_path, content, **options):
+    path = tmp_path / "log.csv"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_log(path, **options)
+
+
+RESAVED = {
+    "as written": TEXT,
+    "byte-order mark and CRLF": TEXT.replace("\n", "\r\n").encode("utf-8-sig"),
+    "UTF-16 with tabs": TEXT.replace(",", "\t").encode("utf-16"),
+    "semicolons and decimal commas": TEXT.replace(",", ";").replace(".", ","),
+    "quoted decimal commas": HEADER
+    + re.sub(r"[^,\n]+", lambda m: f'"{m[0]}"'.replace(".", ","), "".join(ROWS)),
+    "a title and empty rows": f"Run at 250 K, 60 bar\n\n{HEADER},,,\n{''.join(ROWS)},,,\n\n",
+    "empty columns": TEXT.replace("\n", ",,\n"),
+    "no quotes, lower case": TEXT.replace('"', "").replace("Potential Energy", "potential energy"),
+    "joined logs": HEADER + ROWS[0] + HEADER + ROWS[1] + ROWS[2],
+}
+
+
+@pytest.mark.parametrize("kind", RESAVED)
+def test_a_resaved_log_reads_the_same(kind, tmp_path):
+    pandas.testing.assert_frame_equal(read(tmp_path, RESAVED[kind]), EXPECTED, check_dtype=False)
+
+
+@pytest.mark.parametrize("lost", [1, 4, 200])
+def test_a_last_line_without_its_end_is_left_out(lost, tmp_path):
+    with pytest.warns(UserWarning, match="may be cut short"):
+        assert list(read(tmp_path, TEXT[:-lost])["Step"]) == [20, 40]
+
+
+def test_after_restarts_the_later_rows_count(tmp_path):
+    steps = [1, 2, 3, 4, 5, 6, 4, 5, 6, 7, 3, 4, 5, 5, 6]
+    text = '#"Step","Time (ps)"\n' + "".join(f"{step},{row}\n" for row, step in enumerate(steps))
+    with pytest.warns(UserWarning, match="the 9 that were replaced"):
+        log = read(tmp_path, text)
+    assert list(log["Time (ps)"]) == [0, 1, 10, 11, 13, 14]
+
+
+def test_state_data_reporters_log_and_discarding(tmp_path):
+    text = '#"Progress (%)"\t"Step"\t"Time (ps)"\t"Time Remaining"\n'
+    text += "".join(f"{i}.0%\t{10 * i}\t{0.1 * i}\t1:0{i}\n" for i in range(1, 9))
+    log = read(tmp_path, text, discard=0.3)
+    assert list(log.columns) == ["Step", "Time (ps)"]
+    assert (log["Step"].dtype, log["Step"][0]) == (np.int64, 40)
+    with pytest.raises(ValueError, match=r"covers 0\.7 ps"):
+        read(tmp_path, text, discard=5)
+
+
+DAMAGED = {
+    "Line 3 .* has 5 values": HEADER + ROWS[0] + ROWS[1][:40] + "\n" + ROWS[2],
+    "Line 3 .* has 49 values": HEADER + ROWS[0] + ROWS[1][:40] + ROWS[1] + ROWS[2],
+    "Line 2 .* has '#NUM!' for 'Time": TEXT.replace("20,0.08", "20,#NUM!"),
+    "Line 2 .* has '' for 'Time": TEXT.replace("20,0.08", "20,"),
+    "'1,000' for 'Step'": 'Step,Time (ps)\n"1,000",2.5\n',
+    "'2,500' for 'Time": "Step;Time (ps)\n1000;2,500\n",
+    "not in the order of the run": HEADER + "".join(ROWS[::-1]),
+    "two columns called": TEXT.replace("Box Y", "Box X"),
+    "no header": "".join(ROWS),
+    "no whole row": HEADER,
+    "a workbook": b"PK\x03\x04",
+}
+
+
+@pytest.mark.parametrize("message", DAMAGED)
+def test_damage_is_refused_with_its_cause(message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, DAMAGED[message])
