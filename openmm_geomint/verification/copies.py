@@ -1,0 +1,90 @@
+"""Copies of the user's run. Every check works on one of these."""
+
+import copy
+import re
+from typing import Any
+
+import openmm
+
+from openmm_geomint.inputs.system import is_barostat
+from openmm_geomint.integrators.scheme import SchemeIntegrator
+from openmm_geomint.reporters.observer import Observer
+
+_TIGHT_CONSTRAINTS = 1e-12
+
+
+def copy_run(context: openmm.Context, *, calm: bool = False, exact: bool = False) -> Observer:
+    """A new Context in the same state, at the start of a stride and with any ramp ended.
+
+    `calm` leaves out the Forces that make random moves. `exact` asks for double precision.
+    """
+    system, original = context.getSystem(), context.getIntegrator()
+    if calm and any(map(_makes_moves, system.getForces())):
+        system = copy.deepcopy(system)
+        for i in reversed(range(system.getNumForces())):
+            if _makes_moves(system.getForce(i)):
+                system.removeForce(i)
+    integrator = _copy_integrator(original, system)
+    if exact:
+        integrator.setConstraintTolerance(_TIGHT_CONSTRAINTS)
+    twin = _context_like(context, system, integrator, exact)
+    state = context.getState(positions=True, velocities=True, parameters=True)
+    twin.setPeriodicBoxVectors(*state.getPeriodicBoxVectors())
+    twin.setPositions(state.getPositions(asNumpy=True))
+    twin.setVelocities(state.getVelocities(asNumpy=True))
+    for name in twin.getParameters():
+        twin.setParameter(name, state.getParameters()[name])
+    if exact:
+        twin.applyConstraints(_TIGHT_CONSTRAINTS)
+        twin.applyVelocityConstraints(_TIGHT_CONSTRAINTS)
+    if isinstance(integrator, SchemeIntegrator):
+        integrator.attach(twin)
+        store = integrator._runtime.store
+        store["_ramp_steps"] = 0
+        integrator.step(-int(store["_phase"]) % integrator.program.period)
+    return Observer(twin)
+
+
+def is_random(integrator: SchemeIntegrator) -> bool:
+    """Whether it says so, or, as a scheme of the user's own may not, draws random numbers."""
+    draws = re.search(r"\b(gaussian|uniform)\b", str(integrator.program))
+    return is_declared_random(integrator) or bool(draws)
+
+
+def is_declared_random(integrator: SchemeIntegrator) -> bool:
+    return bool(getattr(integrator.traits, "stochastic", False))
+
+
+def reference_context(system: openmm.System, integrator: openmm.Integrator) -> openmm.Context:
+    return openmm.Context(system, integrator, openmm.Platform.getPlatformByName("Reference"))
+
+
+def _makes_moves(force: openmm.Force) -> bool:
+    return is_barostat(force) or isinstance(force, openmm.AndersenThermostat)
+
+
+def _copy_integrator(original: Any, system: openmm.System) -> Any:
+    if not isinstance(original, SchemeIntegrator):
+        return copy.deepcopy(original)
+    integrator = type(original).__new__(type(original))
+    integrator.__setstate__(original.__getstate__() | {"system": system})
+    return integrator
+
+
+def _context_like(
+    context: openmm.Context, system: openmm.System, integrator: Any, exact: bool
+) -> openmm.Context:
+    platform = context.getPlatform()
+    values = {
+        name: platform.getPropertyValue(context, name) for name in platform.getPropertyNames()
+    }
+    # A device's name is a result, not a setting.
+    options = {name: value for name, value in values.items() if not name.endswith("Name")}
+    if not exact:
+        return openmm.Context(system, integrator, platform, options)
+    if "Precision" in options:
+        try:
+            return openmm.Context(system, integrator, platform, options | {"Precision": "double"})
+        except openmm.OpenMMException:
+            pass  # Some devices have no double precision.
+    return reference_context(system, integrator)

@@ -1,0 +1,109 @@
+"""The outcome of each check, and of all of them, as text and as a figure."""
+
+import os
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from openmm_geomint.analysis.extras import require
+
+PASS, FAIL, INCONCLUSIVE, NOT_APPLICABLE = "pass", "fail", "inconclusive", "not applicable"
+_COLOURS = {PASS: "#1a7f37", FAIL: "#cf222e", INCONCLUSIVE: "#9a6700", NOT_APPLICABLE: "#57606a"}
+_WIDTH = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    label: str
+    x: Any
+    y: Any
+    style: str = "-"
+    error: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    x_label: str
+    y_label: str
+    traces: list[Trace]
+    logarithmic: str = ""
+    """The axes that are: "", "y" or "xy"."""
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """One check: its `status`, a `summary` in words, and its `figures` by name.
+
+    The status is "pass", "fail", "inconclusive" if the check could not have seen a fault, or
+    "not applicable".
+    """
+
+    status: str
+    summary: str
+    figures: Mapping[str, float] = field(default_factory=dict)
+    _panel: Panel | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Verdict:
+    """What `verify` found: a `subject`, the `checks` by name, and any `notes`.
+
+    Print it, plot it, or assert it: it is true only if its status is "pass".
+    """
+
+    subject: str
+    checks: Mapping[str, Check]
+    notes: tuple[str, ...] = ()
+
+    @property
+    def status(self) -> str:
+        """The worst of the checks' statuses, or "inconclusive" if none applied."""
+        found = {check.status for check in self.checks.values()}
+        return next((s for s in (FAIL, INCONCLUSIVE, PASS) if s in found), INCONCLUSIVE)
+
+    def __bool__(self) -> bool:
+        return self.status == PASS
+
+    def __repr__(self) -> str:
+        rows = [(f"{name:<15}{c.status:<16}", c.summary) for name, c in self.checks.items()]
+        rows += [("note: ", note) for note in self.notes]
+        lines = (
+            textwrap.fill(text, _WIDTH, initial_indent=start, subsequent_indent=" " * len(start))
+            for start, text in rows
+        )
+        return "\n".join([f"{self.status.upper()}: {self.subject}", *lines])
+
+    def plot(self, file: str | os.PathLike[str] | None = None) -> Any:
+        """A matplotlib Figure with a panel for each check that has data; saved to any `file`."""
+        shown = {name: c for name, c in self.checks.items() if c._panel}
+        across = min(3, len(shown)) if len(shown) != 4 else 2
+        down = -(-len(shown) // across) if shown else 0
+        size = max(4.2 * across, 8.4), 3.3 * down + 0.7
+        figure = require("matplotlib.figure").Figure(size, layout="constrained")
+        others = [f"{name}: {c.status}" for name, c in self.checks.items() if name not in shown]
+        title = "\n".join([f"{self.status.upper()}: {self.subject}", ", ".join(others)])
+        figure.suptitle(title.strip(), fontsize="medium")
+        for i, (name, check) in enumerate(shown.items(), 1):
+            axes = figure.add_subplot(down, across, i)
+            axes.set_title(f"{name}: {check.status}", color=_COLOURS[check.status])
+            _draw(axes, check._panel)
+        if file is not None:
+            figure.savefig(file, dpi=120)
+        return figure
+
+
+def _draw(axes: Any, panel: Any) -> None:
+    for trace in panel.traces:
+        options = {"fmt": trace.style, "label": trace.label, "markersize": 4, "linewidth": 1.2}
+        axes.errorbar(trace.x, trace.y, trace.error, **options)
+    axes.set(xlabel=panel.x_label, ylabel=panel.y_label)
+    for axis in panel.logarithmic:
+        axes.set(**{f"{axis}scale": "log"})
+    if "x" in panel.logarithmic:
+        ticks = panel.traces[0].x
+        axes.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
+        axes.set_xticks([], minor=True)
+    else:
+        axes.locator_params(axis="x", nbins=5)
+    axes.legend(fontsize="small")
