@@ -20,7 +20,7 @@ from openmm_geomint import MTKIntegrator, models
 
 ROOT = Path(__file__).parents[2]
 LAYERS = ["errors", "inputs", "algebra", "compiler", "physics", "box", "integrators", "models"]
-LAYERS += ["rigid", "formalism", "reporters", "analysis", "verification"]
+LAYERS += ["rigid", "formalism", "reporters", "analysis", "verification", "sweep"]
 
 
 def python(*arguments, cwd=ROOT):

@@ -1,0 +1,84 @@
+"""One point with its settings: all that a worker is sent."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from openmm_geomint.sweep import storage
+from openmm_geomint.sweep.points import StatePoint
+
+WORK = ".work"
+
+
+@dataclass(frozen=True)
+class Settings:
+    directory: Path
+    steps: int
+    equilibration: int
+    interval: int
+    seed: int
+    seed_given: bool
+    platform: str
+    properties: dict[str, str]
+    devices: tuple[str, ...]
+    threads: int
+    checkpoint_seconds: float
+    token: str
+    """New in each call, so that an executor that caches by arguments runs the task again."""
+
+    @property
+    def total(self) -> int:
+        return self.equilibration + self.steps
+
+    @property
+    def work(self) -> Path:
+        return self.directory / WORK
+
+    @property
+    def go_ahead(self) -> Path:
+        """Exists while the call lasts. Removing it stops workers that no executor can reach."""
+        return self.work / f"{self.token}.run"
+
+
+@dataclass(frozen=True)
+class Job:
+    name: str
+    point: StatePoint
+    record: list[str]
+    settings: Settings
+
+    @property
+    def path(self) -> Path:
+        return self.settings.directory / f"{self.name}.npz"
+
+    def scratch(self, suffix: str) -> Path:
+        return self.settings.work / f"{self.name}.{suffix}"
+
+    def identity(self) -> dict[str, Any]:
+        keys = ("equilibration", "interval", "platform", "properties")
+        settings = {key: getattr(self.settings, key) for key in keys}
+        return {**self.point._identity(), **settings, "record": self.record}
+
+    def stored(self) -> storage.Record | None:
+        """What an earlier run left. Raises ValueError unless that run was this one."""
+        try:
+            record = storage.load(self.path)
+        except FileNotFoundError:
+            return None
+        changed = [key for key, now in self.identity().items() if record.identity.get(key) != now]
+        if record.name != self.name:
+            changed.append("name")
+        if self.settings.seed_given and record.seed != self.settings.seed:
+            changed.append("seed")
+        if record.steps_made > self.settings.total:
+            changed.append("steps (they can grow, but not shrink)")
+        if changed:
+            raise ValueError(f"{self.path.name} was made with different {', '.join(changed)}")
+        return record
+
+
+def derived_seed(seed: int, name: str, use: str) -> int:
+    """From 1 to 2^31 - 1: OpenMM takes a C int, and reads 0 as a request for a random seed."""
+    digest = hashlib.sha256(f"{seed} {name} {use}".encode()).digest()
+    return int.from_bytes(digest[:8], "little") % (2**31 - 1) + 1

@@ -1,0 +1,163 @@
+"""Stored files, and bad arguments."""
+
+import json
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import openmm
+import pytest
+from openmm import unit
+from support.contexts import plain
+from support.sweeps import START, Inline, assert_identical, langevin, run, wells
+
+from openmm_geomint import SimulationError, models
+from openmm_geomint.sweep import StatePoint, read_state_point
+from openmm_geomint.sweep.job import derived_seed
+
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "state-point-1" / "at-rest.npz"
+
+
+def released_from_rest():
+    return StatePoint(
+        wells(), openmm.VerletIntegrator(0.001), START, name="at-rest", initial_temperature=0
+    )
+
+
+def assert_oscillates(result, samples):
+    times = 0.1 * np.arange(1, samples + 1)
+    phases = np.outer(times, np.sqrt(100 / np.array([10, 12, 14, 16])))
+    np.testing.assert_allclose(plain(result.samples["time"]), times)
+    expected = np.cos(phases)[:, :, None] * START
+    np.testing.assert_allclose(plain(result.samples["positions"]), expected, atol=1e-6)
+
+
+def test_format_1_opens():
+    result = read_state_point(FIXTURE)
+    assert (result.name, result.finished, result.seed) == ("at-rest", True, 1)
+    assert result.state.getStepCount() == 300
+    assert_oscillates(result, 3)
+
+
+@pytest.mark.filterwarnings("ignore:.*went on from its State")
+def test_format_1_resumes(tmp_path):
+    shutil.copy(FIXTURE, tmp_path)
+    (result,) = run([released_from_rest()], tmp_path, steps=500, interval=100, record="positions")
+    assert_oscillates(result, 5)
+
+
+def test_seeds_are_the_same_in_every_release():
+    # printf '1 a velocities' | sha256sum
+    first_bytes = bytes.fromhex("cd7b5a28a76664a5")
+    expected = int.from_bytes(first_bytes, "little") % (2**31 - 1) + 1
+    assert derived_seed(1, "a", "velocities") == expected
+
+
+def test_a_later_format_is_refused(tmp_path):
+    header = json.dumps({"kind": "openmm_geomint state point", "format": 2}).encode()
+    np.savez(tmp_path / "a.npz", header=np.frombuffer(header, np.uint8))
+    with pytest.raises(SimulationError, match=r"format version 2.*Upgrade"):
+        run([langevin("a")], tmp_path)
+
+
+def test_damage_is_refused_or_harmless(tmp_path):
+    data, path, whole = FIXTURE.read_bytes(), tmp_path / "a.npz", read_state_point(FIXTURE)
+    for place in range(0, len(data), 29):
+        path.write_bytes(data[:place])
+        with pytest.raises(SimulationError, match="damaged"):
+            read_state_point(path)
+        path.write_bytes(data[:place] + bytes([data[place] ^ 1]) + data[place + 1 :])
+        try:
+            assert_identical(read_state_point(path), whole)
+        except SimulationError as error:
+            assert "damaged" in str(error)
+
+
+def test_a_file_of_the_users_is_not_overwritten(tmp_path):
+    np.savez(tmp_path / "a.npz", mine=[1])
+    with pytest.raises(SimulationError, match="not a file of run_state_points"):
+        run([langevin("a")], tmp_path)
+    assert np.load(tmp_path / "a.npz")["mine"] == 1
+
+
+def test_a_full_disk_leaves_the_last_file_whole(tmp_path, monkeypatch):
+    (before,) = run([langevin("a")], tmp_path)
+
+    def full(_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        run([langevin("a")], tmp_path, steps=100)
+    assert_identical(before, read_state_point(tmp_path / "a.npz"))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"steps": 55}, "multiple of interval"),
+        ({"steps": 0}, "steps must be from 1"),
+        ({"seed": 1.5}, "seed must be a whole number"),
+        ({"record": ["density"]}, "record takes the names"),
+        ({"record": ["potential_energy_32"]}, "record takes the names"),
+        ({"record": ["conserved_energy"]}, "Only openmm_geomint's"),
+        ({"record": ["log_weight"]}, "no bias_group"),
+        ({"workers": 2}, "Leave workers out"),
+        ({"executor": "dask"}, "must be a concurrent.futures.Executor"),
+        ({"devices": [0]}, "has no devices"),
+        ({"platform": "CUDA", "devices": 2}, "list of indices"),
+        ({"platform": "CUDA", "devices": []}, "devices is empty"),
+        ({"platform": None}, "must be a name"),
+        ({"platform": "cpu"}, "has no platform 'cpu'. It has Reference"),
+        ({"properties": {"DeviceIndex": "0"}}, "Give devices="),
+        ({"properties": {"UseCpuPme": True}}, "text to text"),
+        ({"checkpoint_seconds": -1}, "cannot be negative"),
+    ],
+)
+def test_bad_settings(options, message, tmp_path):
+    with pytest.raises((TypeError, ValueError), match=message):
+        run([langevin()], tmp_path, **options)
+
+
+class Stepping(openmm.VerletIntegrator):
+    def step(self, steps):
+        super().step(2 * steps)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: [langevin("a"), langevin("A")], "Two points are named"),
+        (lambda: [langevin("a/b")], "becomes a file name"),
+        (lambda: [(300, 1)], "item 0"),
+        (langevin, "list of StatePoints"),
+        (lambda: langevin(start=START[:3]), r"shape \(4, 3\)"),
+        (lambda: langevin(start=START * np.nan), "finite"),
+        (lambda: langevin(start=START * unit.kelvin), "three lengths"),
+        (lambda: langevin(initial_temperature=-1), "cannot be negative"),
+        (lambda: StatePoint(wells(), openmm.VerletIntegrator(1), START), "initial_temperature"),
+        (lambda: StatePoint(wells(), openmm.CompoundIntegrator(), START), "one integrator"),
+        (lambda: StatePoint(wells(), Stepping(1), START), r"lose Stepping\.step"),
+        (lambda: StatePoint(wells(), Stepping, START), "must be an Integrator"),
+    ],
+)
+def test_bad_points(make, message, tmp_path):
+    with pytest.raises((TypeError, ValueError), match=message):
+        run(make(), tmp_path)
+
+
+def test_a_system_without_a_box_has_no_volume(tmp_path):
+    model = models.harmonic_oscillator()
+    point = langevin(system=model.system, start=model.positions)
+    assert "volume" not in run([point], tmp_path)[0].samples
+    with pytest.raises(ValueError, match="not periodic"):
+        run([point], tmp_path, record=["pressure"])
+
+
+def test_every_spelling_of_the_positions_is_the_same_point(tmp_path):
+    run([langevin()], tmp_path)
+    vectors, executor = [openmm.Vec3(*row) for row in START], Inline()
+    for start in (vectors, vectors * unit.nanometer, [v * unit.nanometer for v in vectors]):
+        run([langevin(start=start)], tmp_path, executor=executor)
+    assert not executor.names
