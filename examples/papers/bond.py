@@ -51,7 +51,7 @@ def equilibrated(temperature, count=1, steps=10_000, fluid=model):
 
 
 def start(method, state, temperature, mass, timestep, fluid=model):
-    """An integrator and its Context, with s = 1 and pi = 0, and E(0). It has made one step."""
+    """An integrator and its Context, with s = 1 and pi = 0, and E(0)."""
     arguments = fluid.system, temperature * units.temperature, timestep * units.time
     mass = mass * units.bath_mass
     if method == "implicit Nose-Hoover":
@@ -65,9 +65,9 @@ def start(method, state, temperature, mass, timestep, fluid=model):
     context = fluid.create_context(integrator, "CPU")
     integrator.start_from(state)
     energy = integrator.conserved_energy()
-    integrator.step(1)
     if method == "Nose-Poincare":
-        # The first step has taken H0 from the state. The paper never changes it again.
+        # The paper keeps H0 at E(0). Left alone, the integrator corrects it for the step's error.
+        integrator.set_variable("H0", energy / openmm.unit.kilojoule_per_mole)
         integrator.set_variable("hold_H0", 1)
     return integrator, context, energy
 
@@ -124,5 +124,6 @@ def report_scan(experiment, axes, name, method, timesteps, largest):
     values, bars = [e.value for e in errors], [e.error for e in errors]
     axes.errorbar(steps, values, bars, fmt="o-", ms=3, lw=1, color=COLOURS[method], label=method)
     axes.set(xscale="log", yscale="log", xlabel="time step", ylabel="largest relative error")
-    axes.set_xticks([0.002, 0.005, 0.01, 0.02], ["0.002", "0.005", "0.01", "0.02"])
+    ticks = [tick for tick in (0.001, 0.002, 0.004, 0.008, 0.02) if tick in timesteps]
+    axes.set_xticks(ticks, map(str, ticks))
     axes.set_xticks([], minor=True)

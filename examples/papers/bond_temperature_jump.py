@@ -36,9 +36,9 @@ for method in bond.THERMOSTATS:
         largest = abs(errors).max(axis=1)
         experiment.row(f"{method}: largest error at {SHOWN_STEP}", over_runs(largest))
         experiment.row(f"{method}: lasting error at {SHOWN_STEP}", over_runs(lasting))
-    right.plot(SHOWN_STEP * (2 + np.arange(errors.shape[1])), errors[0], lw=0.6)
+    right.plot(SHOWN_STEP * (1 + np.arange(errors.shape[1])), errors[0], lw=0.6)
 
-right.set(xlabel="time", ylabel=f"relative error at a step of {SHOWN_STEP}")
+right.set(xlabel="time", ylabel=f"relative error at a step of {SHOWN_STEP}", ylim=(-6, 6))
 experiment.finish(
     f"{STARTS} starts of {DURATION} time units; the lasting error is the second half's mean.\n"
     "The paper gives only pictures; theory is second order, here from the two shortest steps."

@@ -5,6 +5,7 @@ script works, and what is exact or already clear after a few steps.
 """
 
 import csv
+import importlib
 import runpy
 import subprocess
 import sys
@@ -13,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib.image import imread
+from openmm.unit import kilojoule_per_mole
 
 PAPERS = Path(__file__).parents[2] / "examples" / "papers"
 THERMOSTATS = ["implicit Nose-Hoover", "explicit Nose-Hoover", "Nose-Poincare"]
@@ -102,6 +104,15 @@ def test_bond_temperature_jump(run):
     assert matching(ours, "order", 3) == pytest.approx(2, abs=0.2)
     error = "largest error at 0.006"
     assert ours[f"Nose-Poincare: {error}"] < ours[f"implicit Nose-Hoover: {error}"]
+
+
+def test_nose_poincare_keeps_the_first_energy_as_the_paper_does(monkeypatch):
+    monkeypatch.syspath_prepend(PAPERS)
+    bond = importlib.import_module("bond")
+    (state,) = bond.equilibrated(1.5, 1, 400)
+    integrator, _context, first = bond.start("Nose-Poincare", state, 6, 0.1, 0.006)
+    integrator.step(20)
+    assert integrator.get_variable("H0") == first / kilojoule_per_mole
 
 
 def test_bond_drift(run):
