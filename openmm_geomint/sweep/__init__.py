@@ -1,6 +1,6 @@
 """Many state points or replicas at once, on any ``concurrent.futures.Executor``.
 
-Running them needs ``pip install 'openmm-geomint[sweep]'``.
+Running them needs ``pip install -e '.[sweep]'``.
 """
 
 from openmm_geomint.sweep.points import StatePoint

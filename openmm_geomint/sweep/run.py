@@ -86,7 +86,8 @@ def run_state_points(
     for module in ("filelock", "tqdm"):
         if importlib.util.find_spec(module) is None:
             raise ModuleNotFoundError(
-                f"This needs {module}. Install it with: pip install 'openmm-geomint[sweep]'",
+                f"This needs {module}. In your checkout of openmm-geomint, run: "
+                "pip install -e '.[sweep]'",
                 name=module,
             )
     settings = Settings(

@@ -1,0 +1,26 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+EXAMPLE = Path(__file__).parents[2] / "examples" / "isotherm.py"
+
+
+@pytest.mark.slow
+def test_the_isotherm_follows_the_equation_of_state_and_is_not_run_twice(tmp_path):
+    def example():
+        command = [sys.executable, EXAMPLE, "--quick", "--output", tmp_path]
+        result = subprocess.run(command, capture_output=True, encoding="utf-8", errors="replace")
+        assert result.returncode == 0, result.stderr
+        return result
+
+    first, second = example(), example()
+    assert "3/3 points" in first.stderr and "points:" not in second.stderr
+    assert first.stdout == second.stdout
+    rows = [line.replace("+-", "").split() for line in first.stdout.splitlines()[1:-1]]
+    assert len(rows) == 3
+    for row in rows:
+        for found, error, expected in (map(float, row[1:4]), map(float, row[4:])):
+            assert abs(found - expected) < 4 * error < 0.1 * abs(expected)
+    assert (tmp_path / "isotherm.png").stat().st_size > 10_000
