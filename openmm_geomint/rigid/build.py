@@ -13,7 +13,7 @@ from openmm_geomint.inputs.quantities import Quantity, plain, positive
 from openmm_geomint.inputs.system import Array, require_system
 from openmm_geomint.rigid import carriers
 from openmm_geomint.rigid.forces import extend_forces
-from openmm_geomint.rigid.groups import make_whole, read_default_box, read_groups, read_positions
+from openmm_geomint.rigid.groups import join_groups, read_groups, read_positions
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,9 +79,7 @@ def make_rigid(
     _check_sites(system, owners)
     members = [np.array([i for i in g.tolist() if not system.isVirtualSite(i)]) for g in members]
     if system.usesPeriodicBoundaryConditions():
-        box = read_default_box(system)
-        for atoms in members:
-            start[atoms] = make_whole(start[atoms], box)
+        start = join_groups(system, start, members, owners)
 
     rigid = openmm.XmlSerializer.clone(system)
     masses = np.array([system.getParticleMass(i).value_in_unit(unit.dalton) for i in range(size)])

@@ -9,7 +9,7 @@ import openmm
 from openmm import unit
 
 from openmm_geomint.inputs.quantities import Quantity, plain
-from openmm_geomint.inputs.system import Array
+from openmm_geomint.inputs.system import Array, read_system
 
 
 def read_positions(positions: Quantity, size: int) -> Array:
@@ -78,11 +78,31 @@ def _not_a_group(value: object) -> str:
     )
 
 
-def read_default_box(system: openmm.System) -> Array:
-    return np.array([plain(edge) for edge in system.getDefaultPeriodicBoxVectors()])
+def join_groups(system: openmm.System, start: Array, members: list[Array], owners: Array) -> Array:
+    """Undo the splitting of groups by the periodic boundary, unless that would tear a bond.
+
+    Two ends of a long molecule can be nearer through the boundary, and yet are not split.
+    """
+    box = np.array([plain(edge) for edge in system.getDefaultPeriodicBoxVectors()])
+    joined = start.copy()
+    for atoms in members:
+        joined[atoms] = _make_whole(start[atoms], box)
+    if np.array_equal(joined, start):
+        return start
+    facts = read_system(system)
+    pairs = np.concatenate([facts.bonds, facts.constraints])
+
+    def lengths(positions: Array) -> Array:
+        found: Array = np.linalg.norm(positions[pairs[:, 0]] - positions[pairs[:, 1]], axis=1)
+        return found
+
+    while (torn := lengths(joined) > lengths(start) + 1e-6).any():
+        as_given = np.isin(owners, owners[pairs[torn]])
+        joined[as_given] = start[as_given]
+    return joined
 
 
-def make_whole(positions: Array, box: Array) -> Array:
+def _make_whole(positions: Array, box: Array) -> Array:
     """Grow the group from its first atom, always by the nearest image of the nearest atom.
 
     Unlike the images nearest to one atom, this leaves a body longer than half the box intact.

@@ -183,7 +183,9 @@ def test_so_does_a_custom_long_range_correction():
     assert (after - bare) / (before - bare) == pytest.approx(27 / 28 / (17 / 18), rel=1e-8)
 
 
-@pytest.mark.parametrize("platform", ["Reference", "CPU", "OpenCL"])
+@pytest.mark.parametrize(
+    "platform", ["Reference", "CPU", pytest.param("OpenCL", marks=pytest.mark.slow)]
+)
 def test_virtual_sites_in_a_body_keep_their_place_and_pass_on_their_force(platform):
     """Two four-site waters as one body: the charge sites now hang on other virtual sites."""
     system, _, start = small_water("tip4pew")

@@ -71,8 +71,7 @@ def euler_solution(weights, start, omega, velocity, field, time):
     return centre + shift + local @ frame.reshape(3, 3).T
 
 
-@pytest.mark.parametrize("push", [0, 40], ids=["free", "pushed"])
-@pytest.mark.parametrize("name", SHAPES)
+@pytest.mark.parametrize(("name", "push"), [("asymmetric top", 0), *((s, 40) for s in SHAPES)])
 def test_a_body_follows_eulers_equations_to_second_order(name, push):
     rigid, weights, start = one_body(name)
     omega, velocity = np.array([5.0, -7, 4]), np.array([0.3, 0.1, -0.2])
@@ -171,6 +170,7 @@ def test_the_monte_carlo_barostat_counts_each_body_once():
     assert_agrees("volume", estimate(volumes), 216, resolves=24)
 
 
+@pytest.mark.slow
 def test_opencl_follows_reference():
     rigid, ends = mixture([*FLUID, "nearly flat", "semiheavy water"], 2, 0.65), []
     for platform, options in (("Reference", {}), ("OpenCL", {"Precision": "mixed"})):

@@ -95,6 +95,19 @@ def test_a_group_split_by_the_boundary_is_joined_even_if_it_is_longer_than_half_
     assert whole[0] == pytest.approx(wrapped[0])
 
 
+@pytest.mark.parametrize("groups", [[[0, 1, 10, 11]], [[0, 11], [1, 10], [2, 3]]])
+def test_the_ends_of_a_long_molecule_are_not_joined_through_the_boundary(groups):
+    turns = np.arange(12)
+    helix = np.column_stack([0.15 * turns, 0.1 * np.cos(turns), 0.1 * np.sin(turns)])
+    system, bonds = periodic_system(turns + 1, 2), openmm.HarmonicBondForce()
+    for i in range(11):
+        bonds.addBond(i, i + 1, 0.15, 1000)
+    system.addForce(bonds)
+    assert plain(make_rigid(system, helix, groups).positions)[:12] == pytest.approx(helix)
+    wrapped = plain(make_rigid(system, (helix + 1) % 2, [turns]).positions)[:12]
+    assert wrapped == pytest.approx(helix + 1)
+
+
 @pytest.mark.parametrize(("name", "carriers"), [("carbon dioxide", 2), ("benzene", 3)])
 def test_rounded_positions_are_made_exactly_linear_or_planar(name, carriers):
     weights, shape = SHAPES[name][:2]
