@@ -144,11 +144,22 @@ def _check_system(space: Space, stages: list[Stage], facts: SystemFacts) -> None
             )
         if facts.constrained and (moves_x or uneven):
             raise ValueError(f"{move} would break the System's constraints. Use a flexible model.")
-        if facts.removes_momentum and uneven:
+        if facts.removes_momentum and (uneven or _pushes(space, move)):
             raise ValueError(
                 f"{move} does not conserve momentum, so the CMMotionRemover would drain energy. "
                 "Remove it: createSystem(..., removeCMMotion=False)."
             )
+
+
+def _pushes(space: Space, move: Move) -> bool:
+    """Whether it adds to p anything but multiples of the System's own forces."""
+    if move.variable != P or move.scales:
+        return False
+    per_dof_factors = (
+        term.as_independent(*space.indexed(term), as_Add=False)[1]
+        for term in terms(blocks.hide_sums(move.speed)[0])
+    )
+    return any(factor not in potentials(factor, "f") for factor in per_dof_factors)
 
 
 def _growth(space: Space, stage: Stage) -> Expr:

@@ -233,12 +233,24 @@ POWER = (CASES["power"][0], 300, CASES["power"][1])
         (lambda: with_extra(constraint=True), POWER, r"d\(x\)/dt would break.* constraints"),
         (lambda: with_extra(constraint=True), [MASSIVE, 300, {"Q": 1}], "would break"),
         (lambda: with_extra(remover=True), [MASSIVE, 300, {"Q": 1}], "CMMotionRemover"),
+        (lambda: with_extra(remover=True), [bath("1")], r"term u of d\(p\)/dt does not conserve"),
+        (lambda: with_extra(remover=True), [bath("m*f")], "does not conserve momentum"),
     ],
 )
 def test_a_refusal_names_the_term(system, arguments, words):
     equations, *rest = arguments
     with pytest.raises(ValueError, match=words):
         equations.propagator(system(), *rest)
+
+
+def test_a_scaled_force_conserves_the_energy_beside_a_cm_motion_remover():
+    system = with_extra(remover=True)
+    integrator = SchemeIntegrator(system, bath("f").propagator(system), 0.002)
+    context = load(system, integrator, first_state(bath("f")))
+    integrator.step(1)
+    energy, before = conserved(integrator), potential(context)
+    integrator.step(200)
+    assert abs(conserved(integrator) - energy) < 1e-3 * abs(potential(context) - before)
 
 
 def test_a_bath_that_moves_x_is_no_thermostat():
