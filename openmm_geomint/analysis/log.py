@@ -3,8 +3,10 @@
 import codecs
 import csv
 import io
+import math
 import os
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -19,9 +21,16 @@ from openmm_geomint.inputs.quantities import Quantity, number
 from openmm_geomint.inputs.system import Array
 from openmm_geomint.reporters import columns
 
+
+def _key(name: str) -> str:
+    """What is left of a header after R, or a tidy user, has respelled it."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
 _SEPARATORS = ",;\t| "
+_OF_A_VARIABLE = ("energyof", "temperatureof")
 _KNOWN = {
-    name.casefold(): name
+    _key(name): name
     for key, value in vars(columns).items()
     if key.isupper()
     for name in (value.values() if isinstance(value, dict) else [value])
@@ -35,8 +44,9 @@ def read_log(file: str | os.PathLike[str], *, discard: Quantity = 0.0) -> Any:
     """A LogReporter's or a StateDataReporter's file, as a pandas DataFrame.
 
     Where a restart went back to an earlier step, the rows that it replaced are left out, and so
-    is a last line without its line end; each gets a warning. Any other damage is an error that
-    names the line. Separators, decimal commas and encodings are detected.
+    are a last line without its line end and an added column of text; each gets a warning. Any
+    other damage is an error that names the line. Separators, decimal commas and encodings are
+    detected.
 
     Parameters
     ----------
@@ -87,6 +97,11 @@ class _Table:
         self._header_line, self._separator, self._header = self._find_header()
         kept = [(i, name) for i, name in enumerate(self._header) if name and name not in _IGNORED]
         self._kept, self._names = [i for i, _ in kept], [name for _, name in kept]
+        self._foreign = {
+            i
+            for i, name in kept
+            if not (_key(name) in _KNOWN or _key(name).startswith(_OF_A_VARIABLE))
+        }
         if repeated := [name for name, n in Counter(self._names).items() if n > 1]:
             raise ValueError(f"{file} has two columns called {repeated[0]!r}.")
         body = text[self._lines.tell() :]
@@ -108,7 +123,11 @@ class _Table:
                 rows = []
         if not (parts or rows):
             raise ValueError(f"{self._file} has a header, but no whole row.")
-        return self._names, np.concatenate([*parts, np.reshape(rows, (-1, len(self._names)))])
+        values = np.concatenate([*parts, np.reshape(rows, (-1, len(self._names)))])
+        numeric, names = np.isfinite(values).all(axis=0), np.array(self._names)
+        for name in names[~numeric].tolist():
+            warn(f"The column {name!r} of {self._file} holds more than numbers, and is left out.")
+        return names[numeric].tolist(), values[:, numeric]
 
     def _find_header(self) -> tuple[int, str, list[str]]:
         for line_number, line in enumerate(iter(self._lines.readline, ""), 1):
@@ -150,10 +169,12 @@ class _Table:
         try:
             value = float(text)
         except ValueError:
+            value = math.nan
+        if not (math.isfinite(value) or column in self._foreign):
             raise ValueError(
                 f"{where} has {cell.strip()!r:.40} for {self._header[column]!r}, which is not a "
                 "plain number. Delete that line, or save the numbers without formatting."
-            ) from None
+            )
         if self._header[column] == columns.STEP and not value.is_integer():
             raise ValueError(
                 f"{where} has the step {cell.strip()!r}. Save the numbers without formatting."
@@ -163,7 +184,7 @@ class _Table:
 
 def _names(cells: list[str]) -> list[str]:
     names = (" ".join(cell.strip().strip('#"').split()) for cell in cells)
-    return [_KNOWN.get(name.casefold(), name) for name in names]
+    return [_KNOWN.get(_key(name), name) for name in names]
 
 
 def _not_replaced(clock: Array, file: object) -> Array:

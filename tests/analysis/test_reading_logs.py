@@ -31,6 +31,7 @@ RESAVED = {
     "a title and empty rows": f"Run at 250 K, 60 bar\n\n{HEADER},,,\n{''.join(ROWS)},,,\n\n",
     "empty columns": TEXT.replace("\n", ",,\n"),
     "no quotes, lower case": TEXT.replace('"', "").replace("Potential Energy", "potential energy"),
+    "names as R spells them": TEXT.replace("Box Volume (nm^3)", "Box.Volume..nm.3."),
     "joined logs": HEADER + ROWS[0] + HEADER + ROWS[1] + ROWS[2],
 }
 
@@ -44,6 +45,13 @@ def test_a_resaved_log_reads_the_same(kind, tmp_path):
 def test_a_last_line_without_its_end_is_left_out(lost, tmp_path):
     with pytest.warns(UserWarning, match="may be cut short"):
         assert list(read(tmp_path, TEXT[:-lost])["Step"]) == [20, 40]
+
+
+def test_a_column_of_remarks_is_left_out_and_one_of_numbers_is_kept(tmp_path):
+    text = "Step,Remarks,Time (ps),Mine\n1,,0.5,7\n2,restarted,1.0,8\n"
+    with pytest.warns(UserWarning, match="'Remarks' .* is left out"):
+        log = read(tmp_path, text)
+    assert log.to_dict("list") == {"Step": [1, 2], "Time (ps)": [0.5, 1], "Mine": [7, 8]}
 
 
 def test_after_restarts_the_later_rows_count(tmp_path):
@@ -68,6 +76,8 @@ DAMAGED = {
     "Line 3 .* has 5 values": HEADER + ROWS[0] + ROWS[1][:40] + "\n" + ROWS[2],
     "Line 3 .* has 49 values": HEADER + ROWS[0] + ROWS[1][:40] + ROWS[1] + ROWS[2],
     "Line 2 .* has '#NUM!' for 'Time": TEXT.replace("20,0.08", "20,#NUM!"),
+    "Line 3 .* has 'nan' for 'Time": TEXT.replace("40,0.16", "40,nan"),
+    "Line 2 .* has 'x' for 'Energy of eta1": TEXT.replace("7.04970398638", "x"),
     "Line 2 .* has '' for 'Time": TEXT.replace("20,0.08", "20,"),
     "'1,000' for 'Step'": 'Step,Time (ps)\n"1,000",2.5\n',
     "'2,500' for 'Time": "Step;Time (ps)\n1000;2,500\n",
