@@ -13,18 +13,26 @@ from openmm_geomint.reporters.observer import Observer
 _TIGHT_CONSTRAINTS = 1e-12
 
 
-def copy_run(context: openmm.Context, *, calm: bool = False, exact: bool = False) -> Observer:
+def copy_run(
+    context: openmm.Context, *, calm: bool = False, exact: bool = False, reseed: bool = False
+) -> Observer:
     """A new Context in the same state, at the start of a stride and with any ramp ended.
 
     `calm` leaves out the Forces that make random moves. `exact` asks for double precision.
+    `reseed` gives it random numbers of its own, since two runs that share theirs fall into step.
     """
     system, original = context.getSystem(), context.getIntegrator()
-    if calm and any(map(_makes_moves, system.getForces())):
+    movers = [i for i, force in enumerate(system.getForces()) if _makes_moves(force)]
+    if movers and (calm or reseed):
         system = copy.deepcopy(system)
-        for i in reversed(range(system.getNumForces())):
-            if _makes_moves(system.getForce(i)):
+        for i in reversed(movers):
+            if calm:
                 system.removeForce(i)
+            else:
+                _reseed(system.getForce(i))
     integrator = _copy_integrator(original, system)
+    if reseed:
+        _reseed(integrator)
     if exact:
         integrator.setConstraintTolerance(_TIGHT_CONSTRAINTS)
     twin = _context_like(context, system, integrator, exact)
@@ -61,6 +69,12 @@ def reference_context(system: openmm.System, integrator: openmm.Integrator) -> o
 
 def _makes_moves(force: openmm.Force) -> bool:
     return is_barostat(force) or isinstance(force, openmm.AndersenThermostat)
+
+
+def _reseed(source: Any) -> None:
+    # With a seed of 0, OpenMM picks a new one for each Context.
+    if hasattr(source, "getRandomNumberSeed") and (seed := source.getRandomNumberSeed()):
+        source.setRandomNumberSeed(seed % (2**31 - 1) + 1)
 
 
 def _copy_integrator(original: Any, system: openmm.System) -> Any:

@@ -30,7 +30,8 @@ def check_jacobian(space: PhaseSpace) -> Check:
     expected, found = _log_determinants(space, _DIFFERENCE)
     miss = abs(found - expected)
     figures = {"log determinant": found, "expected": expected}
-    summary = f"ln det = {found:.7f}{where}, and the metric gives {expected + 0.0:.7f}."
+    shown = [round(value, 7) + 0.0 for value in (found, expected)]
+    summary = f"ln det = {shown[0]:.7f}{where}, and the metric gives {shown[1]:.7f}."
 
     def conclude(status: str, comment: str = "") -> Check:
         return Check(status, f"{summary} {comment}".strip(), figures)

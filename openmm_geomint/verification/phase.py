@@ -31,7 +31,7 @@ class PhaseSpace:
     def settle(self) -> None:
         """Set the baths moving, and then stop the scheme from adapting its settings."""
         self.integrator.step(self.span)
-        self._change("hold_", 0, 1)
+        self._change("hold_H0", 0, 1)
         self._change("piston_age", 0, _NEVER_DUE)
         if "piston_mass" in self.integrator._runtime.store:
             # It also measures when the box falls below this volume.
@@ -60,11 +60,9 @@ class PhaseSpace:
         odd = [VELOCITIES, *(v.name for v in self.variables if v.odd)]
         return point | {name: -point[name] for name in odd}
 
-    def _change(self, prefix: str, factor: float, offset: float) -> None:
-        for v in self.integrator.program.variables:
-            if v.name.startswith(prefix):
-                old = self.integrator.get_variable(v.name)
-                self.integrator.set_variable(v.name, factor * old + offset)
+    def _change(self, name: str, factor: float, offset: float) -> None:
+        if any(v.name == name for v in self.integrator.program.variables):
+            self.integrator.set_variable(name, factor * self.integrator.get_variable(name) + offset)
 
 
 def distances(a: Point, b: Point) -> dict[str, float]:

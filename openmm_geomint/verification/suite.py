@@ -212,7 +212,7 @@ class _Suite:
         if first.std() < 1e-6 * BOLTZMANN * T:
             return Check(NOT_APPLICABLE, "The potential energy does not vary.")
         heating = min(ensembles.SEPARATION * BOLTZMANN * T / first.std(), _MOST_HEATING)
-        hotter, other = T * (1 + heating), copy_run(run.context)
+        hotter, other = T * (1 + heating), copy_run(run.context, reseed=True)
         sampling.set_temperature(other, hotter)
         second = energy(ensembles.equilibrated(self._sample(other, "temperatures")))
         slope, states = (1 / T - 1 / hotter) / BOLTZMANN, f"{T:.5g} and {hotter:.5g} K"
@@ -225,7 +225,10 @@ class _Suite:
         first, kT = ensembles.equilibrated(samples)[columns.VOLUME], BOLTZMANN * self._temperature
         if first.std() < 1e-9 * first.mean():
             return Check(FAIL, "There is a barostat, but the volume does not change.")
-        rise, other = ensembles.SEPARATION * kT / (BAR * first.std()), copy_run(run.context)
+        rise, other = (
+            ensembles.SEPARATION * kT / (BAR * first.std()),
+            copy_run(run.context, reseed=True),
+        )
         P = self._pressure or 0.0
         sampling.set_pressure(other, P + rise)
         second = ensembles.equilibrated(self._sample(other, "pressures"))[columns.VOLUME]

@@ -18,6 +18,7 @@ from openmm_geomint import (
     models,
 )
 from openmm_geomint.verification import verify
+from openmm_geomint.verification.copies import copy_run
 from openmm_geomint.verification.ensembles import check_two_states
 
 STEP = 0.02
@@ -51,6 +52,7 @@ def test_a_thermostat_that_counts_three_degrees_of_freedom_too_many_is_rejected(
     assert abs(check.figures["mean"] - 48 / 45) < 4 * check.figures["mean error"]
 
 
+@pytest.mark.slow
 def test_a_momentum_that_stays_zero_is_found_though_the_integrator_counts_it():
     system, start = soft_fluid(remove_momentum=False)
     integrator = GeometricIntegrator(system, STEP, thermostat=nose_hoover())
@@ -64,6 +66,7 @@ def test_a_momentum_that_stays_zero_is_found_though_the_integrator_counts_it():
     assert "CMMotionRemover" in verdict.notes[0]
 
 
+@pytest.mark.slow
 def test_plain_nose_hoover_on_an_oscillator_is_not_ergodic():
     model = models.harmonic_oscillator()
     options = {"thermostat_time": 1, "chain_length": 1, "chain_stages": 1, "dimensions": 1}
@@ -81,7 +84,7 @@ def test_the_drift_sees_a_wrong_share_of_the_energy_and_a_step_that_is_too_long(
 
 
 def test_a_short_run_of_a_right_scheme_is_inconclusive_and_asks_for_more():
-    context = started(lambda system: MTKIntegrator(system, TEMPERATURE, 200, 0.01))
+    context = started(lambda system: MTKIntegrator(system, TEMPERATURE, 200, 0.01, **CHAIN))
     print(verdict := verify(context, steps=1000, checks=["kinetic", "temperatures", "pressures"]))
     assert not verdict
     for check in verdict.checks.values():
@@ -120,16 +123,27 @@ def test_openmms_langevin_and_monte_carlo_pass():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("ensemble", ["NVT", "NPT"])
-def test_right_schemes_pass_everything(ensemble):
+def test_right_schemes_pass_everything(ensemble, tmp_path):
     def build(system):
         if ensemble == "NVT":
             return NoseHooverChainIntegrator(system, TEMPERATURE, STEP, **CHAIN)
         return MTKIntegrator(system, TEMPERATURE, 200, STEP, barostat_interval=5, **CHAIN)
 
     print(verdict := verify(started(build), steps=40_000))
+    verdict.plot(tmp_path / "verdict.png")
     assert verdict
     skipped = [name for name, check in verdict.checks.items() if check.status == "not applicable"]
     assert skipped == ["pressures"] * (ensemble == "NVT")
+
+
+def test_the_run_at_the_second_state_has_random_numbers_of_its_own():
+    context, ends = npt_monte_carlo(), []
+    for reseed in (False, False, True):
+        run = copy_run(context, reseed=reseed)
+        run.integrator.step(1)
+        ends.append((velocities(run.context)[0, 0], run.monte_carlo.getRandomNumberSeed()))
+    assert ends[0] == ends[1]
+    assert np.not_equal(ends[0], ends[2]).all()
 
 
 def two_states(noise, width=1.0):
