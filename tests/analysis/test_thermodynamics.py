@@ -1,6 +1,7 @@
 """What comes from a log, against the ideal gas and other closed forms."""
 
 import numpy as np
+import openmm
 import pandas
 import pytest
 from openmm import unit
@@ -115,6 +116,22 @@ def test_surface_tension_in_si_units():
     tension = unit.newton / unit.meter
     agrees(analysis.surface_tension(log), tension, 6e-9 * 200e5 / 2, 0.05)
     agrees(analysis.surface_tension(log, normal="x", interfaces=1), tension, -2e-9 * 100e5, 0.08)
+
+
+def test_the_logged_tension_of_a_stretched_net(tmp_path):
+    """A square net of springs spans the xy plane. Its tension is each spring's force per width."""
+    system, springs = periodic_system([20] * 16, 2), openmm.HarmonicBondForce()
+    springs.setUsesPeriodicBoundaryConditions(True)
+    sites = np.indices((4, 4, 1)).reshape(3, -1).T
+    for i, (x, y, _) in enumerate(sites):
+        for j in ((x + 1) % 4 * 4 + y, x * 4 + (y + 1) % 4):
+            springs.addBond(i, int(j), 0.4, 1000)
+    system.addForce(springs)
+    simulation = simulate(system, openmm.VerletIntegrator(0.001), 0.5 * sites, temperature=0)
+    simulation.reporters.append(LogReporter(tmp_path / "log.csv", 1, pressure="tensor"))
+    simulation.step(40)
+    found = analysis.surface_tension(tmp_path / "log.csv", interfaces=1).value
+    assert BAR * found / (unit.bar * unit.nanometer) == pytest.approx(1000 * 0.1 / 0.5, rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 from openmm import app
 from support.contexts import BAR, K_B, conserved, plain, snapshot
 from support.faults import nose_hoover
-from support.schemes import main_schemes, toy, whole_state
+from support.schemes import default_schemes, main_schemes, toy, whole_state
 from support.simulations import simulate, toy_simulation
 from support.systems import small_water
 
@@ -31,8 +31,18 @@ def run(simulation, path, steps=20, **options):
     return pandas.read_csv(path)
 
 
-@main_schemes
+@default_schemes
 def test_the_parts_add_up_and_the_trajectory_is_the_same(scheme, tmp_path):
+    check_parts_and_trajectory(scheme, tmp_path)
+
+
+@pytest.mark.slow
+@main_schemes
+def test_the_same_holds_for_the_variants(scheme, tmp_path):
+    check_parts_and_trajectory(scheme, tmp_path)
+
+
+def check_parts_and_trajectory(scheme, tmp_path):
     quiet, logged = (toy_simulation(scheme.build) for _ in range(2))
     steps = max(2, quiet.integrator.program.period)
     quiet.step(2 * steps)

@@ -99,6 +99,7 @@ def test_a_state_at_rest_proves_nothing():
     assert {check.status for check in verdict.checks.values()} == {"inconclusive"}
 
 
+@pytest.mark.slow
 def test_rigid_water_on_the_cpu_with_a_piston_that_chooses_its_mass():
     """The piston's mass is set by the stiffness here, so it would follow a shorter step."""
     system, _, start = small_water()

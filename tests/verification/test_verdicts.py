@@ -16,7 +16,8 @@ from openmm_geomint.verification import verify
 
 
 def in_mid_stride_and_mid_ramp(system):
-    integrator = MTKIntegrator(system, 250, 60, 0.004, cell="flexible", barostat_interval=4)
+    options = {"cell": "flexible", "barostat_interval": 20, "chain_stages": 1, "chain_length": 1}
+    integrator = MTKIntegrator(system, 250, 60, 0.004, **options)
     integrator.ramp(1, temperature=400)
     return integrator
 
@@ -55,7 +56,8 @@ def test_the_copy_has_the_contexts_parameters():
 
 
 def test_the_text_the_plot_and_the_progress(tmp_path, capsys):
-    simulation = toy_simulation(lambda system: NoseHooverChainIntegrator(system, 250, 0.004))
+    short = {"chain_stages": 1, "chain_length": 1}
+    simulation = toy_simulation(lambda s: NoseHooverChainIntegrator(s, 250, 0.004, **short))
     verdict = verify(simulation, steps=1000, progress=True)
     lines = str(verdict).splitlines()
     assert lines[0].endswith("NoseHooverChainIntegrator, 4 fs, 250 K, 4 particles on Reference")
