@@ -28,7 +28,10 @@ def _key(name: str) -> str:
 
 
 _SEPARATORS = ",;\t| "
-_OF_A_VARIABLE = ("energyof", "temperatureof")
+_OF_A_VARIABLE = {
+    re.compile(r"energy[\W_]of[\W_](\w.*?)[\W_]+k ?J[\W_]?mole[\W_]*", re.I): columns.energy_of,
+    re.compile(r"temperature[\W_]of[\W_](\w.*?)[\W_]+K[\W_]*", re.I): columns.temperature_of,
+}
 _KNOWN = {
     _key(name): name
     for key, value in vars(columns).items()
@@ -36,7 +39,7 @@ _KNOWN = {
     for name in (value.values() if isinstance(value, dict) else [value])
 }
 # StateDataReporter's columns about the computer, which hold text such as "--" and "1:30".
-_IGNORED = ("Progress (%)", "Speed (ns/day)", "Elapsed Time (s)", "Time Remaining")
+_IGNORED = {*map(_key, ("Progress (%)", "Speed (ns/day)", "Elapsed Time (s)", "Time Remaining"))}
 _ROWS_AT_ONCE = 20_000
 
 
@@ -95,13 +98,9 @@ class _Table:
     def __init__(self, text: str, file: object) -> None:
         self._file, self._lines = file, io.StringIO(text)
         self._header_line, self._separator, self._header = self._find_header()
-        kept = [(i, name) for i, name in enumerate(self._header) if name and name not in _IGNORED]
+        kept = [(i, n) for i, n in enumerate(self._header) if n and _key(n) not in _IGNORED]
         self._kept, self._names = [i for i, _ in kept], [name for _, name in kept]
-        self._foreign = {
-            i
-            for i, name in kept
-            if not (_key(name) in _KNOWN or _key(name).startswith(_OF_A_VARIABLE))
-        }
+        self._foreign = {i for i, name in kept if not _as_written(name)}
         if repeated := [name for name, n in Counter(self._names).items() if n > 1]:
             raise ValueError(f"{file} has two columns called {repeated[0]!r}.")
         body = text[self._lines.tell() :]
@@ -171,9 +170,10 @@ class _Table:
         except ValueError:
             value = math.nan
         if not (math.isfinite(value) or column in self._foreign):
+            other = "save the numbers without formatting" if cell.strip() else "that column"
             raise ValueError(
                 f"{where} has {cell.strip()!r:.40} for {self._header[column]!r}, which is not a "
-                "plain number. Delete that line, or save the numbers without formatting."
+                f"plain number. Delete that line, or {other}."
             )
         if self._header[column] == columns.STEP and not value.is_integer():
             raise ValueError(
@@ -184,7 +184,16 @@ class _Table:
 
 def _names(cells: list[str]) -> list[str]:
     names = (" ".join(cell.strip().strip('#"').split()) for cell in cells)
-    return [_KNOWN.get(_key(name), name) for name in names]
+    return [_as_written(name) or name for name in names]
+
+
+def _as_written(name: str) -> str | None:
+    """A reporter's own spelling of a header, or None if no reporter writes it."""
+    for pattern, header in _OF_A_VARIABLE.items():
+        if found := pattern.fullmatch(unicodedata.normalize("NFKC", name)):
+            # A variable's case counts, but a capitalised header has lost it.
+            return header(re.sub(r"\W", "_", found[1] if "of" in name else found[1].lower()))
+    return _KNOWN.get(_key(name))
 
 
 def _not_replaced(clock: Array, file: object) -> Array:

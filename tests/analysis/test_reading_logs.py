@@ -31,7 +31,9 @@ RESAVED = {
     "a title and empty rows": f"Run at 250 K, 60 bar\n\n{HEADER},,,\n{''.join(ROWS)},,,\n\n",
     "empty columns": TEXT.replace("\n", ",,\n"),
     "no quotes, lower case": TEXT.replace('"', "").replace("Potential Energy", "potential energy"),
-    "names as R spells them": TEXT.replace("Box Volume (nm^3)", "Box.Volume..nm.3."),
+    "names as R spells them": re.sub(r"[ ()/^]", ".", HEADER) + "".join(ROWS),
+    "names in snake case": re.sub(r"[ (/^]+", "_", HEADER.lower()).replace(")", "") + "".join(ROWS),
+    "names as words in capitals": HEADER.upper().replace("_", " ") + "".join(ROWS),
     "joined logs": HEADER + ROWS[0] + HEADER + ROWS[1] + ROWS[2],
 }
 
@@ -63,7 +65,7 @@ def test_after_restarts_the_later_rows_count(tmp_path):
 
 
 def test_state_data_reporters_log_and_discarding(tmp_path):
-    text = '#"Progress (%)"\t"Step"\t"Time (ps)"\t"Time Remaining"\n'
+    text = '#"Progress (%)"\t"Step"\t"Time (ps)"\t"TIME REMAINING"\n'
     text += "".join(f"{i}.0%\t{10 * i}\t{0.1 * i}\t1:0{i}\n" for i in range(1, 9))
     log = read(tmp_path, text, discard=0.3)
     assert list(log.columns) == ["Step", "Time (ps)"]
@@ -78,7 +80,7 @@ DAMAGED = {
     "Line 2 .* has '#NUM!' for 'Time": TEXT.replace("20,0.08", "20,#NUM!"),
     "Line 3 .* has 'nan' for 'Time": TEXT.replace("40,0.16", "40,nan"),
     "Line 2 .* has 'x' for 'Energy of eta1": TEXT.replace("7.04970398638", "x"),
-    "Line 2 .* has '' for 'Time": TEXT.replace("20,0.08", "20,"),
+    "Line 2 .* has '' for 'Time.* or that column": TEXT.replace("20,0.08", "20,"),
     "'1,000' for 'Step'": 'Step,Time (ps)\n"1,000",2.5\n',
     "'2,500' for 'Time": "Step;Time (ps)\n1000;2,500\n",
     "not in the order of the run": HEADER + "".join(ROWS[::-1]),
