@@ -46,14 +46,14 @@ class Ratio:
 
     @property
     def excess(self) -> float:
-        """How far it is from 1, beyond what is allowed and three errors."""
-        return float(abs(self.found.value - 1) - self.allowed - 3 * self.found.error)
+        """How far it is from 1, beyond what is allowed."""
+        return float(abs(self.found.value - 1) - self.allowed)
 
     @property
     def shortfall(self) -> float:
         """How many times longer a run would likely settle it, as a pass or as a failure."""
         by_count = 2 * series.FEWEST_SAMPLES / (self.found.effective_samples or 1)
-        wanted = max(self.resolved, self.excess) / 4
+        wanted = max(self.resolved / 4, (self.excess - self.found.error) / 6)
         return float(max(2, by_count, (self.found.error / wanted) ** 2))
 
 
@@ -204,6 +204,6 @@ def _fit_slope(a: Array, b: Array, spacings: list[float]) -> tuple[float, float,
 def _more_steps(ratios: list[Ratio], steps: int) -> str:
     needed = steps * max(ratio.shortfall for ratio in ratios)
     rounded = int(float(f"{needed:.1e}"))
-    if any(ratio.excess > 0 for ratio in ratios):
+    if any(ratio.excess > 3 * ratio.found.error for ratio in ratios):
         return f" That looks wrong, but the run is too short to be sure. Try steps={rounded:_}."
     return f" That cannot rule out a fault of {ratios[0].resolved:.0%}. Try steps={rounded:_}."

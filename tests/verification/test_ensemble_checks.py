@@ -105,10 +105,10 @@ def npt_monte_carlo(barostat_temperature=TEMPERATURE):
 
 
 @pytest.mark.slow
-def test_a_barostat_whose_fluctuations_are_too_small_is_suspected_and_then_rejected():
+def test_a_barostat_whose_fluctuations_are_too_small_is_rejected_at_the_advised_length():
     context = npt_monte_carlo(TEMPERATURE / 4)
     short = one_check(context, "pressures", 5000)
-    assert "looks wrong" in short.summary
+    assert short.status == "inconclusive"
     advised = int(short.summary.rpartition("=")[2].rstrip("."))
     assert one_check(context, "pressures", advised).status == "fail"
 
@@ -173,6 +173,7 @@ def test_a_fault_as_large_as_the_stated_one_passes_once_in_forty_times():
 def test_two_states_pass_only_with_the_true_width():
     noise = ringing(0.8, 0.7, (1500, 2)).T
     assert [two_states(noise, width).status for width in (1, 0.7, 0.2)] == ["pass", "fail", "fail"]
+    assert "looks wrong" in two_states(noise[:, :60], 0.55).summary
 
 
 def test_a_thermostat_without_a_target_takes_one_from_the_caller():
