@@ -8,11 +8,15 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import teqp
-from matplotlib.figure import Figure
 
 from openmm_geomint import MTKIntegrator, SimulationError, analysis, models
 from openmm_geomint.sweep import StatePoint, run_state_points
+
+try:
+    import teqp
+    from matplotlib.figure import Figure
+except ModuleNotFoundError as missing:
+    sys.exit(f"This needs {missing.name}. In this checkout, run: pip install -e '.[examples]'")
 
 PARTICLES = 256
 TEMPERATURE = 2.0

@@ -41,6 +41,7 @@ _KNOWN = {
 # StateDataReporter's columns about the computer, which hold text such as "--" and "1:30".
 _IGNORED = {*map(_key, ("Progress (%)", "Speed (ns/day)", "Elapsed Time (s)", "Time Remaining"))}
 _ROWS_AT_ONCE = 20_000
+_MOST_SUMMARY_ROWS = 5
 
 
 def read_log(file: str | os.PathLike[str], *, discard: Quantity = 0.0) -> Any:
@@ -70,6 +71,7 @@ def read_log(file: str | os.PathLike[str], *, discard: Quantity = 0.0) -> Any:
     clock = next((name for name in (columns.STEP, columns.TIME) if name in log), None)
     if clock is None:
         raise ValueError(f"{file} has neither steps nor times, so repeated rows cannot be found.")
+    _refuse_summary(log, file)
     log = log[_not_replaced(log[clock].to_numpy(), file)]
     for name in {columns.STEP, columns.DEGREES_OF_FREEDOM} & set(names):
         log = log.astype({name: "int64"})
@@ -194,6 +196,26 @@ def _as_written(name: str) -> str | None:
             # A variable's case counts, but a capitalised header has lost it.
             return header(re.sub(r"\W", "_", found[1] if "of" in name else found[1].lower()))
     return _KNOWN.get(_key(name))
+
+
+def _refuse_summary(log: Any, file: object) -> None:
+    """A spreadsheet's row of totals would pass for a late step, and one of means for a restart."""
+    values = log[[name for name in log if _as_written(name)]]
+    measured = ~values.columns.isin([columns.STEP, columns.TIME])
+    values = values.to_numpy()
+    for row in range(max(2, len(values) - _MOST_SUMMARY_ROWS), len(values)):
+        above = values[:row]
+        for kind, summary in (("sums", above.sum(axis=0)), ("means", above.mean(axis=0))):
+            # Clocks and constants can match by chance.
+            if np.allclose(values[row], summary, 1e-6, 0) and _varies(above[:, measured]):
+                raise ValueError(
+                    f"Row {row + 1} of the {len(values)} in {file} holds the {kind} of those above "
+                    "it. Delete it, and any other row that is not data."
+                )
+
+
+def _varies(values: Array) -> bool:
+    return bool((np.ptp(values, axis=0) > 1e-4 * np.abs(values).max(axis=0)).any())
 
 
 def _not_replaced(clock: Array, file: object) -> Array:

@@ -64,6 +64,10 @@ def test_after_restarts_the_later_rows_count(tmp_path):
     assert list(log["Time (ps)"]) == [0, 1, 10, 11, 13, 14]
 
 
+def test_steps_that_add_up_by_chance_are_no_row_of_totals(tmp_path):
+    assert len(read(tmp_path, "Step,Time (ps),Temperature (K)\n1,1,0\n2,2,0\n3,3,0\n")) == 3
+
+
 def test_state_data_reporters_log_and_discarding(tmp_path):
     text = '#"Progress (%)"\t"Step"\t"Time (ps)"\t"TIME REMAINING"\n'
     text += "".join(f"{i}.0%\t{10 * i}\t{0.1 * i}\t1:0{i}\n" for i in range(1, 9))
@@ -84,6 +88,10 @@ DAMAGED = {
     "'1,000' for 'Step'": 'Step,Time (ps)\n"1,000",2.5\n',
     "'2,500' for 'Time": "Step;Time (ps)\n1000;2,500\n",
     "not in the order of the run": HEADER + "".join(ROWS[::-1]),
+    "Row 4 of the 4 .* the sums": TEXT + EXPECTED.agg(["sum"]).to_csv(header=False, index=False),
+    "Row 4 of the 5 .* the means": TEXT
+    + EXPECTED.agg(["mean", "std"]).to_csv(header=False, index=False),
+    "Row 3 of the 3 .* the sums": "Progress (%),Step,Temperature (K)\n5%,1,7\n9%,2,8\nTotal,3,15\n",
     "two columns called": TEXT.replace("Box Y", "Box X"),
     "no header": "".join(ROWS),
     "no whole row": HEADER,

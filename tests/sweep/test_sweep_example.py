@@ -7,6 +7,12 @@ import pytest
 EXAMPLE = Path(__file__).parents[2] / "examples" / "isotherm.py"
 
 
+def test_without_teqp_it_names_the_install_command():
+    code = f"import runpy, sys; sys.modules['teqp'] = None; runpy.run_path({str(EXAMPLE)!r})"
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "needs teqp" in result.stderr and "pip install -e '.[examples]'" in result.stderr
+
+
 @pytest.mark.slow
 def test_the_isotherm_follows_the_equation_of_state_and_is_not_run_twice(tmp_path):
     def example():

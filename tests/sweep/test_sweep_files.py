@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -74,6 +75,16 @@ def test_damage_is_refused_or_harmless(tmp_path):
             assert "damaged" in str(error)
 
 
+def test_a_copy_in_text_mode_is_refused_and_a_compressed_one_is_read(tmp_path):
+    path = tmp_path / "a.npz"
+    path.write_bytes(FIXTURE.read_bytes().replace(b"\n", b"\r\n"))
+    with pytest.raises(SimulationError, match="as a binary file"):
+        read_state_point(path)
+    with np.load(FIXTURE) as arrays:
+        np.savez_compressed(path, **arrays)
+    assert_identical(read_state_point(path), read_state_point(FIXTURE))
+
+
 def test_a_file_of_the_users_is_not_overwritten(tmp_path):
     np.savez(tmp_path / "a.npz", mine=[1])
     with pytest.raises(SimulationError, match="not a file of run_state_points"):
@@ -118,6 +129,12 @@ def test_a_full_disk_leaves_the_last_file_whole(tmp_path, monkeypatch):
 def test_bad_settings(options, message, tmp_path):
     with pytest.raises((TypeError, ValueError), match=message):
         run([langevin()], tmp_path, **options)
+
+
+def test_without_the_extra_it_names_the_install_command(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "filelock", None)
+    with pytest.raises(ModuleNotFoundError, match=r"filelock.*pip install -e '\.\[sweep\]'"):
+        run([langevin()], tmp_path)
 
 
 class Stepping(openmm.VerletIntegrator):
