@@ -36,6 +36,10 @@ def sample(run: Observer, steps: int, progress: Callable[[float], None]) -> Samp
         run.integrator.step(interval)
         momentum = facts.masses @ Frame(run.context, facts, {}).velocities * facts.axes
         row = run.state() | {CENTRE_OF_MASS: momentum @ momentum / (2 * facts.masses.sum())}
+        if facts.removes_momentum and not run.baths:
+            # OpenMM removes it before a step's noise, so the State has it, but the count does not.
+            held = BOLTZMANN * facts.degrees_of_freedom / 2
+            row[columns.TEMPERATURE] -= row[CENTRE_OF_MASS] / held
         if not all(map(math.isfinite, row.values())):
             raise SimulationError(f"The energy is {row[columns.TOTAL]}. {BLOWN_UP}")
         rows.append(row)

@@ -12,6 +12,7 @@ from openmm import unit
 
 from openmm_geomint.analysis.extras import require
 from openmm_geomint.box.transaction import _load_checkpoint
+from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs import quantities
 from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, Quantity
 from openmm_geomint.reporters import columns
@@ -214,7 +215,7 @@ class _Suite:
         heating = min(ensembles.SEPARATION * BOLTZMANN * T / first.std(), _MOST_HEATING)
         hotter, other = T * (1 + heating), copy_run(run.context, reseed=True)
         sampling.set_temperature(other, hotter)
-        second = energy(ensembles.equilibrated(self._sample(other, "temperatures")))
+        second = energy(self._second_run(other, "temperatures", f"{hotter:.5g} K"))
         slope, states = (1 / T - 1 / hotter) / BOLTZMANN, f"{T:.5g} and {hotter:.5g} K"
         label = "U + PV (kJ/mol)" if columns.ENTHALPY in samples else "U (kJ/mol)"
         return ensembles.check_two_states(first, second, slope, states, label, self._steps)
@@ -231,7 +232,7 @@ class _Suite:
         )
         P = self._pressure or 0.0
         sampling.set_pressure(other, P + rise)
-        second = ensembles.equilibrated(self._sample(other, "pressures"))[columns.VOLUME]
+        second = self._second_run(other, "pressures", f"{P + rise:.5g} bar")[columns.VOLUME]
         slope, states = -BAR * rise / kT, f"{P:.5g} and {P + rise:.5g} bar"
         return ensembles.check_two_states(first, second, slope, states, "V (nm³)", self._steps)
 
@@ -246,6 +247,12 @@ class _Suite:
         if isinstance(self._first, Exception):
             raise self._first
         return self._first
+
+    def _second_run(self, run: Observer, name: str, state: str) -> Samples:
+        try:
+            return ensembles.equilibrated(self._sample(run, name))
+        except openmm.OpenMMException as error:
+            raise SimulationError(f"{error} That was at {state}, not at your own state.") from error
 
     def _calm_copy(self, exact: bool) -> Observer:
         if self._user.disturbed:

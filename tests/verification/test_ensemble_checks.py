@@ -17,9 +17,11 @@ from openmm_geomint import (
     VelocityVerletIntegrator,
     models,
 )
-from openmm_geomint.verification import verify
+from openmm_geomint.reporters.observer import Observer
+from openmm_geomint.verification import ensembles, verify
 from openmm_geomint.verification.copies import copy_run
 from openmm_geomint.verification.ensembles import check_two_states
+from openmm_geomint.verification.sampling import sample
 
 STEP = 0.02
 CHAIN = {"thermostat_time": 0.3, "chain_stages": 1, "chain_length": 2}
@@ -92,12 +94,22 @@ def test_a_short_run_of_a_right_scheme_is_inconclusive_and_asks_for_more():
         assert "steps" in check.summary
 
 
-def npt_monte_carlo(barostat_temperature=TEMPERATURE):
+def test_the_noise_that_openmms_langevin_leaves_in_the_centre_of_mass_is_not_counted():
+    context = started(lambda _: openmm.LangevinMiddleIntegrator(TEMPERATURE, 100, STEP))
+    found = sample(Observer(context), 20, print)["Temperature (K)"][-1]
+    m, v = masses(context.getSystem()), velocities(context)
+    inner = v - np.average(v, axis=0, weights=m)
+    assert found == pytest.approx(np.sum(m @ inner**2) / (45 * K_B), rel=1e-9)
+    assert found != pytest.approx(np.sum(m @ v**2) / (45 * K_B), rel=1e-9)
+
+
+def npt_monte_carlo(barostat_temperature=TEMPERATURE, pressure=200, height=20, step=0.04):
     def build(system):
-        barostat = openmm.MonteCarloBarostat(200, barostat_temperature, 2)
+        system.getForce(0).setGlobalParameterDefaultValue(0, height)
+        barostat = openmm.MonteCarloBarostat(pressure, barostat_temperature, 2)
         barostat.setRandomNumberSeed(1)
         system.addForce(barostat)
-        integrator = openmm.LangevinMiddleIntegrator(TEMPERATURE, 3, 0.04)
+        integrator = openmm.LangevinMiddleIntegrator(TEMPERATURE, 3, step)
         integrator.setRandomNumberSeed(1)
         return integrator
 
@@ -113,9 +125,18 @@ def test_a_barostat_whose_fluctuations_are_too_small_is_rejected_at_the_advised_
     assert one_check(context, "pressures", advised).status == "fail"
 
 
+def test_a_box_that_gets_too_small_at_the_second_pressure_is_not_the_users_fault(monkeypatch):
+    monkeypatch.setattr(ensembles, "SEPARATION", 30)
+    check = one_check(npt_monte_carlo(), "pressures", 1000)
+    assert check.status == "inconclusive"
+    assert "cutoff" in check.summary and "bar, not at your own state" in check.summary
+
+
 @pytest.mark.slow
 def test_openmms_langevin_and_monte_carlo_pass():
-    print(verdict := verify(npt_monte_carlo(), steps=60_000))
+    # Softer spheres would let a trial move take the box below twice the cutoff.
+    context = npt_monte_carlo(pressure=400, height=150, step=0.02)
+    print(verdict := verify(context, steps=60_000))
     assert [check.status for check in verdict.checks.values()] == ["not applicable"] * 4 + [
         "pass"
     ] * 3
