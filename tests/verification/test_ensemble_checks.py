@@ -126,7 +126,7 @@ def test_a_barostat_whose_fluctuations_are_too_small_is_rejected_at_the_advised_
 
 
 def test_a_box_that_gets_too_small_at_the_second_pressure_is_not_the_users_fault(monkeypatch):
-    monkeypatch.setattr(ensembles, "SEPARATION", 30)
+    monkeypatch.setattr(ensembles, "SEPARATION", 1000)
     check = one_check(npt_monte_carlo(), "pressures", 1000)
     assert check.status == "inconclusive"
     assert "cutoff" in check.summary and "bar, not at your own state" in check.summary
