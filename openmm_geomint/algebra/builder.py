@@ -23,6 +23,8 @@ from openmm_geomint.inputs.system import SystemFacts
 
 MOST_STATEMENTS = 20_000
 TEMPORARY = "_t"
+# Negative in every step of a run but its first.
+PERMIT = "_permit"
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Builder:
         self.variables: dict[str, Variable] = {}
         self._blocks: list[list[Statement]] = [[]]
         self._measurements: dict[Action, tuple[str, ...]] = {}
+        self._draws: list[Statement] = []
         self._temporaries = 0
         self._size = 0
         self._constants = {"dof": str(facts.degrees_of_freedom)}
@@ -112,6 +115,27 @@ class Builder:
         self.assign(name, expression)
         return name
 
+    def noise(self, name: str) -> str:
+        """A variable that each later `step` fills with a fresh Gaussian number.
+
+        Work in Python takes its noise from there, so OpenMM's seed and checkpoints cover it.
+        """
+        self.declare(Variable(name))
+        self._draws.append(Assign(name, "gaussian"))
+        return name
+
+    def refresh(self, target: str, expression: str) -> None:
+        """Assign to a declared variable, but only in a step before which Python may have acted."""
+        with self.capture() as body:
+            self.assign(target, expression)
+        self.add(*self.loop(body, self.let(f"step({PERMIT})")))
+
+    def remove_momentum(self) -> None:
+        """Have the System's CMMotionRemover act here as well."""
+        # The same call would set a Monte Carlo barostat off, in mid-drift.
+        if self.facts.removes_momentum and not self.facts.barostats:
+            self.add(Builtin.REMOVE_MOMENTUM)
+
     def call(self, action: Action, *inputs: str, outputs: tuple[str, ...] = ()) -> None:
         self.add(Host(action, tuple(map(self.normalise, inputs)), outputs))
 
@@ -145,6 +169,8 @@ class Builder:
             # step it would drain energy whenever restraints or frozen atoms push on the System.
             at = next((i for i, statement in enumerate(body) if "x" in statement.writes), 0)
             body = [*body[:at], *self._updates, *body[at:]]
+        at = body.index(self._updates[0])
+        body = [*body[:at], *self._draws, *body[at:]]
         flatten = [Assign("v", "axes*v", per_dof=True)] if self.facts.dimensions < 3 else []
         return [Step((*flatten, *body))]
 

@@ -1,6 +1,7 @@
 """Ways to build propagators from propagators."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from openmm_geomint.algebra import expressions
 from openmm_geomint.algebra.builder import Builder, Time
@@ -125,6 +126,7 @@ class Stride(Propagator):
     fast: Propagator
     slow: Propagator
     interval: int
+    _symmetric: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         require_propagator("fast", self.fast, stride=True)
@@ -145,9 +147,9 @@ class Stride(Propagator):
             self.fast._lower(builder, t)
         fast = builder.step(body)
         times = self.interval // (self.fast._steps or 1)
-        if times % 2 == 0:
+        if times % 2 == 0 or not self._symmetric:
             half = builder.loop(fast, times // 2)
-            builder.add(*half)
+            builder.add(*builder.loop(fast, times - times // 2) if times % 2 else half)
             self.slow._lower(builder, t * self.interval)
             builder.add(*half)
         else:
@@ -155,3 +157,9 @@ class Stride(Propagator):
             Sequence(*reversed(parts))._lower(builder, t * self.interval / 2)
             builder.add(*builder.loop(fast, times))
             Sequence(*parts)._lower(builder, t * self.interval / 2)
+
+
+class RandomStride(Stride):
+    """A stride whose slow part acts in one piece, after a step that has drawn its noise."""
+
+    _symmetric = False

@@ -51,6 +51,11 @@ def normalise(text: str) -> str:
     """Check an expression, inline its ``; name = ...`` definitions and spell it one way."""
     if not isinstance(text, str):
         raise TypeError(f"An expression must be a string, but got {text!r}.")
+    return _normalise(text)
+
+
+@lru_cache(maxsize=4096)
+def _normalise(text: str) -> str:
     result, *definitions = (part for part in text.rstrip("; \n").split(";"))
     for definition in definitions:
         name, _, value = definition.partition("=")
@@ -76,6 +81,7 @@ def is_force(name: str) -> bool:
     return _FORCE.fullmatch(name) is not None
 
 
+@lru_cache(maxsize=4096)
 def force_groups(text: str) -> frozenset[int | None]:
     """The force groups that an expression evaluates; None stands for all of them."""
     matches = (_FORCE.fullmatch(name) for name in names(text))
@@ -84,6 +90,13 @@ def force_groups(text: str) -> frozenset[int | None]:
 
 def substitute(text: str, values: Mapping[str, str]) -> str:
     """Replace variables by expressions, all at once."""
+    used = tuple((name, values[name]) for name in sorted(names(text)) if name in values)
+    return _substitute(text, used)
+
+
+@lru_cache(maxsize=4096)
+def _substitute(text: str, pairs: tuple[tuple[str, str], ...]) -> str:
+    values = dict(pairs)
 
     def replace(node: ast.expr) -> str | None:
         return values.get(_name(node)) if isinstance(node, ast.Name) else None
@@ -93,6 +106,8 @@ def substitute(text: str, values: Mapping[str, str]) -> str:
 
 def replace_sums(text: str, replacement: Callable[[str], str]) -> str:
     """Replace each ``sum(e)`` by ``replacement(e)``."""
+    if "sum" not in functions(text):
+        return text
 
     def replace(node: ast.expr) -> str | None:
         if isinstance(node, ast.Call) and _called(node) == "sum":
@@ -102,6 +117,7 @@ def replace_sums(text: str, replacement: Callable[[str], str]) -> str:
     return _spell(_rewrite(_parse(text), replace))
 
 
+@lru_cache(maxsize=4096)
 def without_reciprocals(text: str) -> str:
     """The same value, spelt so that OpenMM finds no 1/a in it."""
 
@@ -125,11 +141,13 @@ def without_reciprocals(text: str) -> str:
     return _spell(_rewrite(_parse(text), replace))
 
 
-def summands(text: str) -> list[str]:
+@lru_cache(maxsize=4096)
+def summands(text: str) -> tuple[str, ...]:
     calls = (node for node in ast.walk(_parse(text)) if isinstance(node, ast.Call))
-    return [_spell(call.args[0]) for call in calls if _called(call) == "sum"]
+    return tuple(_spell(call.args[0]) for call in calls if _called(call) == "sum")
 
 
+@lru_cache(maxsize=4096)
 def degree(text: str, name: str) -> float | None:
     """The k for which scaling `name` by s scales the expression by s^k, if there plainly is one."""
 

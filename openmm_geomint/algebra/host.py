@@ -34,8 +34,10 @@ class Cell(Protocol):
     def scale_momenta(self, bodies: Bodies, strain: Array) -> None:
         """Multiply the bodies' momenta by exp(strain)."""
 
-    def virial(self, bodies: Bodies, step: Array, groups: Groups) -> tuple[float, Array]:
-        """[U(-step) - U(step)]/2, and the mean of the forces on the atoms at the two strains."""
+    def virial(
+        self, bodies: Bodies, step: Array, groups: Groups, forces_of: tuple[Groups, ...] = ()
+    ) -> tuple[float, list[Array]]:
+        """[U(-step) - U(step)]/2. If `groups` is split into `forces_of`, each part's forces too."""
 
     def exact_virial(self, bodies: Bodies, axes: Array, groups: Groups) -> float:
         """The sum of R.F over the bodies."""
@@ -57,6 +59,11 @@ class Action(ABC):
     def evaluations(self) -> Sequence[Groups]:
         """The force evaluations that one call makes."""
         return ()
+
+    @property
+    def transfers(self) -> int:
+        """The per-particle arrays that those evaluations send to the Context or fetch from it."""
+        return len(self.evaluations)
 
     @abstractmethod
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]: ...

@@ -16,6 +16,8 @@ class Traits:
     """False if reversal must also flip a setting. Flipping every odd variable always works."""
     measure_preserving: bool = True
     """False if the Jacobian matches the metric only to the order of the method."""
+    stochastic: bool = False
+    """Whether it draws random numbers. A run then has no reverse, no Jacobian and no order."""
 
 
 class Propagator(ABC):
@@ -32,6 +34,20 @@ class Propagator(ABC):
     def _steps(self) -> int | None:
         """For a stride, the number of time steps that it spans."""
         return None
+
+    @property
+    def _saved_steps(self) -> int:
+        """The length of the stride that saved data depends on."""
+        return self._steps or 1
+
+    @property
+    def _exact(self) -> bool:
+        """Whether one application is right over any time, so that substeps gain nothing."""
+        return False
+
+    def _default_interval(self, timestep: float) -> int:
+        """For a thermostat: once in how many steps it can act with no loss."""
+        return 1
 
     def _check_timestep(self, timestep: float) -> None:  # noqa: B027 (most need no check)
         """Raise if this propagator cannot work at that step, in ps."""

@@ -50,6 +50,7 @@ class Builtin(Enum):
     CONSTRAIN_VELOCITIES = ("constrain velocities", "x v", "v")
     PLACE_SITES = ("place virtual sites", "x", "")
     UPDATE_VELOCITIES = ("let forces update the velocities", "v", "v")
+    REMOVE_MOMENTUM = ("let the CMMotionRemover act", "v", "v")
     UPDATE_STATE = ("let forces update the state", "x v box", "x v box")
 
     def __init__(self, text: str, reads: str, writes: str) -> None:
@@ -102,7 +103,11 @@ class _Nest:
 
 @dataclass(frozen=True)
 class Loop(_Nest):
-    """Run the body `count` times: a number, or the variable that holds one. Never zero times."""
+    """Run the body `count` times: a number, or the variable that holds one.
+
+    The optimiser counts on one turn at least. Only `Builder.refresh` may make none, which is safe
+    since the variable then holds that value already.
+    """
 
     count: int | str
     counter: str

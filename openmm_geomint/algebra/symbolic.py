@@ -10,7 +10,7 @@ try:
     from sympy.printing.str import StrPrinter
 except ImportError as error:
     raise ImportError(
-        "This needs SymPy. Install it with: pip install 'openmm-geomint[symbolic]'"
+        "This needs SymPy. In your checkout of openmm-geomint, run: pip install -e '.[symbolic]'"
     ) from error
 
 __all__ = ["from_sympy", "symbol", "sympy", "to_sympy"]

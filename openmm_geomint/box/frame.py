@@ -1,5 +1,6 @@
 """The particles and the box of a Context between two of OpenMM's steps."""
 
+import math
 from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import Any, TypeVar
@@ -8,6 +9,7 @@ import numpy as np
 import openmm
 
 from openmm_geomint.algebra.host import Groups
+from openmm_geomint.box.carried import Carried
 from openmm_geomint.box.lattice import BLOWN_UP, expm1, reduced
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs.bodies import Bodies
@@ -15,6 +17,7 @@ from openmm_geomint.inputs.quantities import plain
 from openmm_geomint.inputs.system import Array, SystemFacts
 
 _T = TypeVar("_T")
+_NONE = np.zeros((3, 3))
 # Multiples of a strain step, with the weights that give the slope and the value at zero.
 _STENCILS = [
     ((-1, 1), (-0.5, 0.5), (0.5, 0.5)),
@@ -46,60 +49,72 @@ class Frame:
         self._context = context
         self._facts = facts
         self._measured = measured
-        self._positions_differ = False
-        self._velocities_differ = False
+        self._positions_differ = self._velocities_differ = False
+        self._placed = self._sped = False
 
     @cached_property
     def box(self) -> Array:
-        return read_box(self._context)
+        return self._first_box
 
-    @cached_property
+    @property
     def positions(self) -> Array:
-        return plain(self._context.getState(positions=True).getPositions(asNumpy=True))
+        return self._x.vectors
 
-    @cached_property
+    @property
     def velocities(self) -> Array:
-        return plain(self._context.getState(velocities=True).getVelocities(asNumpy=True))
+        return self._v.vectors
 
     @property
     def volume(self) -> float:
-        return float(self.box.diagonal().prod())
+        return float(self.box[0, 0] * self.box[1, 1] * self.box[2, 2])
 
     def kinetic(self, bodies: Bodies) -> Array:
-        velocities = bodies.centres(self.velocities)
-        return np.asarray(velocities.T @ (bodies.masses * velocities))
+        velocities = self._v.centres(bodies)
+        return np.asarray((velocities.T * bodies.masses.T) @ velocities)
 
     def deform(self, bodies: Bodies, strain: Array) -> None:
-        self.box, self.positions = self._strained(bodies, strain)
+        change = expm1(strain)
+        self.box = self._strained_box(change)
+        self._x.change(bodies, change)
         self._positions_differ = True
         self._measured.clear()
 
     def scale_momenta(self, bodies: Bodies, strain: Array) -> None:
-        change = bodies.centres(self.velocities) @ expm1(strain)
-        self.velocities = self.velocities + bodies.spread(change * (bodies.masses > 0))
+        self._v.change(bodies, expm1(strain))
         self._velocities_differ = True
 
-    def virial(self, bodies: Bodies, step: Array, groups: Groups) -> tuple[float, Array]:
-        def measure() -> tuple[float, Array]:
-            multiples, slope, value = self._stencil(step)
-            probes = [self._probe(bodies, n * step, groups) for n in multiples]
-            energies, forces = zip(*probes, strict=True)
-            return -float(np.dot(slope, energies)), np.tensordot(value, forces, axes=1)
+    def virial(
+        self, bodies: Bodies, step: Array, groups: Groups, forces_of: tuple[Groups, ...] = ()
+    ) -> tuple[float, list[Array]]:
+        def measure() -> tuple[float, list[Array]]:
+            virial, means = 0.0, [np.zeros(())] * len(forces_of)
+            for n, slope, weight in zip(*self._stencil(step), strict=True):
+                self._strain_context(bodies, n * step)
+                for at, part in enumerate(forces_of or (groups,)):
+                    energy, forces = self._evaluate(part, with_forces=bool(forces_of))
+                    virial -= slope * energy
+                    if forces_of:
+                        means[at] = means[at] + weight * forces
+            return virial, means
 
-        return self._once(("virial", bodies, step.tobytes(), groups), measure)
+        return self._once(("virial", bodies, step.tobytes(), groups, forces_of), measure)
 
     def exact_virial(self, bodies: Bodies, axes: Array, groups: Groups) -> float:
         def measure() -> float:
-            forces = self._probe(bodies, np.zeros((3, 3)), groups)[1]
-            return float(np.sum(bodies.centres(self.positions) * bodies.forces(forces) * axes))
+            self._strain_context(bodies, _NONE)
+            forces = self._evaluate(groups, with_forces=True)[1]
+            return float(np.sum(self._x.centres(bodies) * bodies.forces(forces) * axes))
 
         return self._once(("exact virial", bodies, groups), measure)
 
     def curvature(self, bodies: Bodies, step: Array) -> float:
+        def energy(multiple: int) -> float:
+            self._strain_context(bodies, multiple * step)
+            return self._evaluate(None, with_forces=False)[0]
+
         def measure() -> float:
             # One-sided, so that the probe never takes the box below twice the cutoff.
-            u = [self._probe(bodies, n * step, None)[0] for n in range(3)]
-            return u[2] - 2 * u[1] + u[0]
+            return energy(2) - 2 * energy(1) + energy(0)
 
         return self._once(("curvature", bodies, step.tobytes()), measure)
 
@@ -107,8 +122,31 @@ class Frame:
         if self._positions_differ:
             self._place(self.box, self.positions)
         if self._velocities_differ:
+            self._sped = True
             self._context.setVelocities(self.velocities)
         self._positions_differ = self._velocities_differ = False
+
+    def undo(self) -> None:
+        """Put the Context back as it was found, even after `commit`."""
+        self._measured.clear()
+        if self._placed:
+            self._place(self._first_box, self._x.original)
+        if self._sped:
+            self._context.setVelocities(self._v.original)
+
+    @cached_property
+    def _first_box(self) -> Array:
+        return read_box(self._context)
+
+    @cached_property
+    def _x(self) -> Carried:
+        state = self._context.getState(positions=True)
+        return Carried(plain(state.getPositions(asNumpy=True)), anchored_too=True)
+
+    @cached_property
+    def _v(self) -> Carried:
+        state = self._context.getState(velocities=True)
+        return Carried(plain(state.getVelocities(asNumpy=True)), anchored_too=False)
 
     def _stencil(self, step: Array) -> tuple[tuple[float, ...], ...]:
         """One that does not straddle a change of basis, where PME's grid changes."""
@@ -117,7 +155,7 @@ class Frame:
             shifts = [reduced(self.box + n * self.box @ step)[1] for n in multiples]
             return all(shift == shifts[0] for shift in shifts)
 
-        if step.trace():
+        if step[0, 0] or step[1, 1] or step[2, 2]:
             return _STENCILS[0]
         return next((stencil for stencil in _STENCILS if smooth(stencil[0])), _STENCILS[0])
 
@@ -127,35 +165,38 @@ class Frame:
         result: _T = self._measured[key]
         return result
 
-    def _probe(self, bodies: Bodies, strain: Array, groups: Groups) -> tuple[float, Array]:
-        """The energy and the forces under a strain."""
-        strained = self._strained(bodies, strain)
-        self._positions_differ = True
-        self._place(*strained)
-        mask = group_mask(self._context, groups)
-        state = self._context.getState(energy=True, forces=True, groups=mask)
-        energy = float(plain(state.getPotentialEnergy()))
-        if not np.isfinite(energy):
-            raise SimulationError(f"The potential energy is {energy}. {BLOWN_UP}")
-        return energy, plain(state.getForces(asNumpy=True))
-
-    def _strained(self, bodies: Bodies, strain: Array) -> tuple[Array, Array]:
+    def _strain_context(self, bodies: Bodies, strain: Array) -> None:
         change = expm1(strain)
-        box = reduced(self.box @ (np.eye(3) + change))[0]
+        box, positions = self._strained_box(change), self._x.changed(bodies, change)
+        self._positions_differ = True
+        self._place(box, positions)
+
+    def _evaluate(self, groups: Groups, with_forces: bool) -> tuple[float, Array]:
+        mask = group_mask(self._context, groups)
+        state = self._context.getState(energy=True, forces=with_forces, groups=mask)
+        energy = float(plain(state.getPotentialEnergy()))
+        if not math.isfinite(energy):
+            raise SimulationError(f"The potential energy is {energy}. {BLOWN_UP}")
+        return energy, plain(state.getForces(asNumpy=True)) if with_forces else np.zeros(())
+
+    def _strained_box(self, change: Array) -> Array:
+        box = reduced(self.box + self.box @ change)[0]
         edges, cutoff = box.diagonal(), self._facts.cutoff
         if edges.min() < 2 * cutoff:
-            stretches = strain.diagonal()[: self._facts.dimensions]
+            stretches = change.diagonal()[: self._facts.dimensions]
             flattened = np.ptp(stretches) and edges.max() > 1.1 * edges.min()
+            width = math.floor(1e4 * edges.min()) / 1e4
             raise SimulationError(
-                f"The box would shrink to a width of {edges.min():.4f} nm, less than twice the "
+                f"The box would shrink to a width of {width:.4f} nm, less than twice the "
                 f"cutoff of {cutoff:g} nm. {_COLLAPSED + ' Otherwise use' if flattened else 'Use'} "
                 "a larger system or a shorter cutoff."
             )
-        return box, self.positions + bodies.spread(bodies.centres(self.positions) @ change)
+        return box
 
     def _place(self, box: Array, positions: Array) -> None:
         # The box goes first: a GPU unwraps atoms with whichever box is current. Setting the
         # positions also drops the integrator's cached forces, which setting the box does not.
+        self._placed = True
         try:
             self._context.setPeriodicBoxVectors(*(openmm.Vec3(*row) for row in box.tolist()))
         except openmm.OpenMMException as error:

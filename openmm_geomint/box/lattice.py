@@ -16,7 +16,7 @@ BLOWN_UP = (
 
 def expm1(strain: Array) -> Array:
     """exp(strain) - 1 for a matrix. Zero rows and columns stay exactly zero."""
-    size = np.abs(strain).max()
+    size = abs(strain).max()
     if not size <= _LARGEST_STRAIN:
         raise SimulationError(f"The box would be strained by {size:.3g} in one move. {BLOWN_UP}")
     diagonal = strain.diagonal()
@@ -32,9 +32,10 @@ def expm1(strain: Array) -> Array:
 
 def reduced(box: Array) -> tuple[Array, list[int]]:
     """The same lattice with no tilt beyond half an edge, and the shifts that it took."""
-    box, shifts = box.copy(), [0, 0, 0]
+    shifts = [0, 0, 0]
     for i, (row, column) in enumerate([(2, 1), (2, 0), (1, 0)]):
         while 2 * abs(box[row, column]) > box[column, column]:
+            box = box.copy()
             shift = round(box[row, column] / box[column, column]) or int(np.sign(box[row, column]))
             box[row] -= shift * box[column]
             shifts[i] += shift

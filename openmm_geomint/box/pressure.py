@@ -9,7 +9,7 @@ from openmm import unit
 
 from openmm_geomint.box.frame import Frame, RectangularOnly, group_mask
 from openmm_geomint.box.lattice import allow_tilts
-from openmm_geomint.inputs.bodies import Bodies
+from openmm_geomint.inputs.bodies import Bodies, bodies_of
 from openmm_geomint.inputs.quantities import BAR, Quantity, plain
 from openmm_geomint.inputs.system import Array, SystemFacts, read_system
 from openmm_geomint.physics import cell_shapes
@@ -35,8 +35,8 @@ def compute_pressure(context: openmm.Context, *, scaling: str = "molecules") -> 
     bar
     """
     facts = _facts(context, "compute_pressure")
-    bodies, frame = Bodies(facts, scaling), Frame(context, facts, {})
-    ((virial, _),) = _virials(frame, bodies, [np.diag(facts.axes)])
+    bodies, frame = bodies_of(facts, scaling), Frame(context, facts, {})
+    (virial,), _ = _virials(frame, bodies, [np.diag(facts.axes)], with_forces=False)
     twice_work = float(frame.kinetic(bodies).diagonal() @ facts.axes) + virial
     return twice_work / (facts.dimensions * frame.volume) / BAR * unit.bar
 
@@ -55,29 +55,34 @@ def compute_pressure_tensor(context: openmm.Context, *, scaling: str = "molecule
     (3, 3)
     """
     facts = _facts(context, "compute_pressure_tensor")
-    bodies, frame = Bodies(facts, scaling), Frame(context, facts, {})
+    bodies, frame = bodies_of(facts, scaling), Frame(context, facts, {})
     # Shears first, so that a box that cannot tilt costs no evaluation.
     strains = list(cell_shapes.strains("flexible", "", facts.dimensions).values())[::-1]
     try:
-        probes = _virials(frame, bodies, strains)
+        virials, (forces,) = _virials(frame, bodies, strains)
     except RectangularOnly:
-        probes = _virials(Frame(_tiltable_twin(context), facts, {}), bodies, strains)
-    lower = np.tensordot([virial for virial, _ in probes], strains, axes=1)
+        virials, (forces,) = _virials(Frame(_tiltable_twin(context), facts, {}), bodies, strains)
+    lower = np.tensordot(virials, strains, axes=1)
     # No strain of OpenMM's box gives the upper triangle. It differs by the torques on the bodies.
     arms = frame.positions - bodies.spread(bodies.centres(frame.positions))
     arms[facts.sites[:, 0]] = 0
-    moments = arms.T @ probes[-1][1]
+    moments = arms.T @ forces
     virial = lower + np.triu(lower.T + moments.T - moments, 1)
     tensor = (frame.kinetic(bodies) + virial) * np.outer(facts.axes, facts.axes)
     return unit.Quantity(tensor / frame.volume / BAR, unit.bar)
 
 
-def _virials(frame: Frame, bodies: Bodies, strains: list[Array]) -> list[tuple[float, Array]]:
+def _virials(
+    frame: Frame, bodies: Bodies, strains: list[Array], with_forces: bool = True
+) -> tuple[list[float], list[Array]]:
+    """The virial along each strain, and the forces, which come with the last."""
+    *others, last = (DEFAULT_STRAIN_STEP * strain for strain in strains)
     try:
-        probes = [frame.virial(bodies, DEFAULT_STRAIN_STEP * strain, None) for strain in strains]
+        probes = [frame.virial(bodies, step, None) for step in others]
+        probes.append(frame.virial(bodies, last, None, (None,) * with_forces))
     finally:
         frame.commit()
-    return [(difference / DEFAULT_STRAIN_STEP, forces) for difference, forces in probes]
+    return [difference / DEFAULT_STRAIN_STEP for difference, _ in probes], probes[-1][1]
 
 
 def _facts(context: openmm.Context, caller: str) -> SystemFacts:

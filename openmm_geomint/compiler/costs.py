@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from itertools import pairwise
 
 from openmm_geomint.algebra.host import Action, Groups, only
 from openmm_geomint.algebra.statements import (
@@ -14,8 +15,12 @@ from openmm_geomint.algebra.statements import (
     Step,
     Sum,
     evaluated_groups,
+    walk,
 )
-from openmm_geomint.compiler.schedule import Plan
+from openmm_geomint.algebra.variables import Variable
+from openmm_geomint.compiler.joining import Joints
+from openmm_geomint.compiler.schedule import Plan, Segment, is_plain, needs_checkpoint
+from openmm_geomint.inputs.system import SystemFacts
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,8 @@ class Costs:
     host_synchronisations: float
     """Sums, each of which makes a GPU wait, and trips to Python."""
     python_trips: float
+    transferred_bytes: float
+    """Between Python or the host and a device: 24 a particle for an array, and 8 for a sum."""
 
     @property
     def force_evaluations(self) -> float:
@@ -45,20 +52,35 @@ class Costs:
             f"per-DOF passes         {self.per_dof_passes:g}\n"
             f"constraint solves      {self.constraint_solves:g}\n"
             f"host synchronisations  {self.host_synchronisations:g}\n"
-            f"trips to Python        {self.python_trips:g}"
+            f"trips to Python        {self.python_trips:g}\n"
+            f"bytes transferred      {self.transferred_bytes:g}"
         )
 
 
-def count_costs(block: Block, plan: Plan) -> Costs:
-    meter = _Meter()
+def count_costs(
+    block: Block,
+    plan: Plan,
+    facts: SystemFacts,
+    variables: tuple[Variable, ...],
+    joints: Joints | None,
+) -> Costs:
+    meter = _Meter(joined=joints is not None)
     meter.run(block)
     totals = meter.run(block)
+    for step, following in pairwise((*plan, plan[0])):
+        if joints and isinstance(last := step[-1], Segment) and is_plain(following):
+            joint = joints.segments[last.index]
+            totals.subtract(_work((*joint.closed, *joints.opening)))
+            totals.update(_work(joint.joined))
     tasks = [task for step in plan for task in step]
     # Python work on both sides of a step's end is one trip.
     trips = sum(
         isinstance(task, tuple) and not isinstance(tasks[i - 1], tuple)
         for i, task in enumerate(tasks)
     )
+    arrays = totals["transfers"] + sum(_arrays(task) for task in tasks if isinstance(task, tuple))
+    per_dof = sum(v.per_dof for v in variables) + facts.constrained + (facts.dimensions < 3)
+    arrays += (2 + per_dof) * sum(map(needs_checkpoint, plan))
     steps = len(plan)
     return Costs(
         {key[1:]: n / steps for key, n in sorted(totals.items()) if key.startswith("@")},
@@ -66,13 +88,33 @@ def count_costs(block: Block, plan: Plan) -> Costs:
         totals["solves"] / steps,
         (totals["sums"] + trips) / steps,
         trips / steps,
+        (24 * len(facts.masses) * arrays + 8 * totals["sums"]) / steps,
     )
+
+
+def _work(block: Block) -> Counter[str]:
+    totals: Counter[str] = Counter()
+    for s in block:
+        totals["passes"] += isinstance(s, Sum) or (isinstance(s, Assign) and s.per_dof)
+        totals["sums"] += isinstance(s, Sum)
+        totals["solves"] += s in (Builtin.CONSTRAIN_POSITIONS, Builtin.CONSTRAIN_VELOCITIES)
+    return totals
+
+
+def _arrays(block: Block) -> int:
+    """Positions and velocities are each fetched once in a trip, and sent back once."""
+    actions = [s.action for s in walk(block) if isinstance(s, Host)]
+    fetched = {name for action in actions for name in action.reads}
+    sent = {name for action in actions for name in action.writes}
+    sent |= {"x"} if any(action.evaluations for action in actions) else set()
+    return len(fetched - {"box"}) + len(sent - {"box"})
 
 
 class _Meter:
     """Follows OpenMM's force cache through a program."""
 
-    def __init__(self) -> None:
+    def __init__(self, joined: bool) -> None:
+        self.joined = joined
         self.cached: list[int | None] = []
         self.measured: set[Action] = set()
 
@@ -86,24 +128,22 @@ class _Meter:
                     totals += Counter({key: n * (s.count - 1) for key, n in later.items()})
             elif isinstance(s, Step):
                 totals += self.run(s.body)
-                # Only the group evaluated last survives the end of a step.
-                self.cached = self.cached[-1:]
+                # Only the group evaluated last survives the end of a step, unless it is joined.
+                self.cached = self.cached if self.joined else self.cached[-1:]
             else:
                 totals += self._charge(s)
         return totals
 
     def _charge(self, s: Statement) -> Counter[str]:
-        totals: Counter[str] = Counter()
+        totals = _work((s,))
         for group in evaluated_groups(s) - set(self.cached):
             totals[_label(only(group))] += 1
             self.cached.append(group)
-        totals["passes"] += isinstance(s, Sum) or (isinstance(s, Assign) and s.per_dof)
-        totals["sums"] += isinstance(s, Sum)
-        totals["solves"] += s in (Builtin.CONSTRAIN_POSITIONS, Builtin.CONSTRAIN_VELOCITIES)
         if isinstance(s, Host):
             fresh = s.action.evaluations and s.action not in self.measured
             if fresh:
                 totals.update(map(_label, s.action.evaluations))
+                totals["transfers"] += s.action.transfers
                 self.measured.add(s.action)
             self.cached = [] if fresh or s.action.writes else self.cached[-1:]
         if "x" in s.writes and s is not Builtin.UPDATE_STATE:

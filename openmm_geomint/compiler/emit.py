@@ -4,15 +4,17 @@ The names and the order of the variables are a stored format: see docs/restarts.
 """
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 import openmm
 
 from openmm_geomint.algebra.expressions import without_reciprocals
-from openmm_geomint.algebra.statements import Assign, Block, Builtin, Loop, Sum, rename
+from openmm_geomint.algebra.statements import Assign, Block, Builtin, Loop, Statement, Sum, rename
 from openmm_geomint.algebra.variables import Target
 from openmm_geomint.compiler.program import Program
 from openmm_geomint.compiler.registers import register
+from openmm_geomint.compiler.schedule import segment_cycle
 
 FORMAT = 1
 PREFIX = "geomint_"
@@ -29,7 +31,7 @@ HEADER = (
     "_ramp_pressure_end",
     "_ramp_pressure_slope",
     "_segment",  # the segment that the next run of the program executes
-    "_permit",  # how many runs of the program Python has asked for
+    "_permit",  # how many runs of the program Python has asked for; negative after the first
 )
 _BYPASSED = (
     "this openmm_geomint integrator needs its Python step(), which XmlSerializer and "
@@ -62,7 +64,7 @@ def _fingerprint(program: Program) -> int:
     """Equal for two programs whose saved variables mean the same."""
     names = ",".join(v.name + "[]" * v.per_dof for v in program.variables)
     facts = program._facts
-    text = f"{names};{program.period};{facts.dimensions};{facts.degrees_of_freedom}"
+    text = f"{names};{program._saved_steps};{facts.dimensions};{facts.degrees_of_freedom}"
     return zlib.crc32(text.encode())
 
 
@@ -75,21 +77,39 @@ def emit(program: Program, integrator: openmm.CustomIntegrator) -> None:
     stored = {name: PREFIX + name for name in (*values, *per_dof)}
 
     needs_python = f"min(1, {PREFIX}_ramp_steps)" if program._self_contained else "1"
-    integrator.beginIfBlock(f"{PREFIX}_permit < {needs_python}")
+    integrator.beginIfBlock(f"abs({PREFIX}_permit) < {needs_python}")
     # OpenMM has no way to raise from a program. Reference and CPU refuse the first of these,
     # quoting it, and the GPU platforms refuse the second. Neither changes the state.
     integrator.addComputePerDof(_BYPASSED, "0")
     integrator.addComputeGlobal("dt", "-1")
     integrator.endBlock()
 
-    several = len(program._segments) > 1
-    for index, segment in enumerate(program._segments):
-        if several:
-            integrator.beginIfBlock(f"{PREFIX}_segment = {index}")
-        _emit_block(rename(segment, stored), integrator, program._facts.constrained)
-        if several:
+    def add(block: Iterable[Statement]) -> None:
+        _emit_block(rename(tuple(block), stored), integrator, program._facts.constrained)
+
+    @contextmanager
+    def when(condition: str | None) -> Iterator[None]:
+        if condition:
+            integrator.beginIfBlock(condition.format(**stored))
+        yield
+        if condition:
             integrator.endBlock()
-    _emit_block(rename(tuple(_counters(program)), stored), integrator, False)
+
+    several, joints = len(program._segments) > 1, program._joints
+    if several and program._self_contained:
+        add([Assign("_segment", _segment_in_phase(program))])
+    if joints:
+        with when("{_permit} >= 0"):
+            add(joints.opening)
+    for index, segment in enumerate(program._segments):
+        with when(f"{{_segment}} = {index}" if several else None):
+            add(joints.segments[index].middle if joints else segment)
+            if joints:
+                with when("abs({_permit}) > 1"):
+                    add(joints.segments[index].joined)
+                with when("abs({_permit}) <= 1"):
+                    add(joints.segments[index].closed)
+    add(_counters(program))
 
 
 def listing(program: Program) -> list[object]:
@@ -100,10 +120,19 @@ def listing(program: Program) -> list[object]:
 
 
 def _counters(program: Program) -> Iterator[Assign]:
-    yield Assign("_permit", "max(0, _permit - 1)")
+    yield Assign("_permit", "min(0, 1 - abs(_permit))")
     yield Assign("_ramp_steps", "max(0, _ramp_steps - 1)")
     if program.period > 1:
-        yield Assign("_phase", f"select(_phase + 1 - {program.period}, _phase + 1, 0)")
+        yield Assign("_phase", f"(_phase + 1)*step({program.period - 2} - _phase)")
+    if len(segment_cycle(program._plan)) > 1 and not program._self_contained:
+        yield Assign("_segment", _segment_in_phase(program))
+
+
+def _segment_in_phase(program: Program) -> str:
+    """Lets one call from Python run steps of several kinds."""
+    cycle = segment_cycle(program._plan)
+    within = f"_phase - {len(cycle)}*floor((_phase + 0.5)/{len(cycle)})"
+    return " + ".join(f"{i}*delta({within} - {at})" for at, i in enumerate(cycle) if i) or "0"
 
 
 def _emit_block(block: Block, integrator: openmm.CustomIntegrator, constrained: bool) -> None:
@@ -129,5 +158,5 @@ def _emit_block(block: Block, integrator: openmm.CustomIntegrator, constrained: 
                 integrator.addConstrainPositions()
             case Builtin.CONSTRAIN_VELOCITIES:
                 integrator.addConstrainVelocities()
-            case Builtin.UPDATE_VELOCITIES | Builtin.UPDATE_STATE:
+            case Builtin.UPDATE_VELOCITIES | Builtin.REMOVE_MOMENTUM | Builtin.UPDATE_STATE:
                 integrator.addUpdateContextState()

@@ -2,19 +2,22 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import openmm
 
 from openmm_geomint.algebra.builder import Builder, Time
+from openmm_geomint.algebra.expressions import RANDOM
 from openmm_geomint.algebra.propagator import Propagator, require_propagator
 from openmm_geomint.algebra.statements import Assign, Block, Builtin, Host, Loop, Step, Sum
 from openmm_geomint.algebra.variables import Variable
 from openmm_geomint.compiler import constraints, measurements, validate
 from openmm_geomint.compiler.costs import Costs, count_costs
 from openmm_geomint.compiler.fusion import fuse
+from openmm_geomint.compiler.joining import Joints, join
 from openmm_geomint.compiler.registers import allocate
 from openmm_geomint.compiler.scalings import fold_scalings
-from openmm_geomint.compiler.schedule import Plan, Scheduler, Segment
+from openmm_geomint.compiler.schedule import Plan, Scheduler, is_plain, segment_cycle
 from openmm_geomint.compiler.unrolling import unroll
 from openmm_geomint.inputs.system import SystemFacts, read_system
 
@@ -34,6 +37,8 @@ class Program:
     _plan: Plan
     _plan_with_stops: Plan
     """The plan for platforms that place virtual sites only when a step ends."""
+    _joints: Joints | None
+    _saved_steps: int
 
     @property
     def period(self) -> int:
@@ -43,8 +48,16 @@ class Program:
     @property
     def _self_contained(self) -> bool:
         """Whether OpenMM can run it with no help from Python."""
-        first, *others = self._plan_with_stops
-        return not others and len(first) == len(self._segments) == isinstance(first[0], Segment)
+        return all(map(is_plain, self._plan_with_stops))
+
+    @cached_property
+    def _follows_phase(self) -> bool:
+        """Whether the program picks each step's segment by itself."""
+        return bool(segment_cycle(self._plan))
+
+    @property
+    def _stochastic(self) -> bool:
+        return any(s.reads & RANDOM for s in self._block)
 
     def __str__(self) -> str:
         return "\n".join([*_lines(self._block), "", "Per time step:", str(self.costs)])
@@ -95,9 +108,20 @@ def compile_for(facts: SystemFacts, scheme: Propagator, optimise: bool) -> Progr
         raise ValueError(
             f"One time step would run more than {MOST_WORK} statements. Use fewer substeps."
         )
-    costs = count_costs(block, plan)
     segments = unroll(tuple(scheduler.segments))
-    return Program(variables, costs, facts, block, registers, segments, plan, plan_with_stops)
+    joints = join(segments, plan) if optimise else None
+    return Program(
+        variables,
+        count_costs(block, plan, facts, variables, joints),
+        facts,
+        block,
+        registers,
+        segments,
+        plan,
+        plan_with_stops,
+        joints,
+        scheme._saved_steps,
+    )
 
 
 def _work(block: Block) -> int:

@@ -1,5 +1,6 @@
 """Folds a run of velocity scalings, such as a whole chain's, into one."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import groupby
@@ -28,17 +29,23 @@ def fold_scalings(block: Block, per_dof: Names, temporary: Callable[[], str]) ->
             return all(degree is not None and degree >= 0 for degree in degrees)
         return is_velocity_scaling(s, per_dof)
 
-    result: list[Statement] = []
-    for folds, group in groupby(block, foldable):
-        run = tuple(group)
-        if not folds:
-            result += map_bodies(run, lambda body: fold_scalings(body, per_dof, temporary))
-        elif _pays(run):
-            scale = temporary()
-            result += [Assign(scale, "1"), *_defer(run, scale), Assign("v", f"v*{scale}", True)]
-        else:
-            result += run
-    return tuple(result)
+    # Equal runs share a variable, so that equal steps stay equal and are emitted once.
+    @functools.cache
+    def folded(run: Block) -> Block:
+        scale = temporary()
+        return (Assign(scale, "1"), *_defer(run, scale), Assign("v", f"v*{scale}", True))
+
+    def fold(block: Block) -> Block:
+        result: list[Statement] = []
+        for folds, group in groupby(block, foldable):
+            run = tuple(group)
+            if folds:
+                result += folded(run) if _pays(run) else run
+            else:
+                result += map_bodies(run, fold)
+        return tuple(result)
+
+    return fold(block)
 
 
 def _pays(run: Block) -> bool:

@@ -36,6 +36,26 @@ Plan: TypeAlias = tuple[tuple[Task, ...], ...]
 """The tasks of each time step of a stride."""
 
 
+def is_plain(tasks: tuple[Task, ...]) -> bool:
+    """Whether a time step is one run of OpenMM's, and nothing else."""
+    return len(tasks) == 1 and isinstance(tasks[0], Segment)
+
+
+def needs_checkpoint(tasks: tuple[Task, ...]) -> bool:
+    """Whether anything follows a run of OpenMM's in a time step. Only a checkpoint undoes one."""
+    return any(isinstance(task, Segment) for task in tasks[:-1])
+
+
+def segment_cycle(plan: Plan) -> list[int]:
+    """If each step runs one segment, their indices over the shortest period. Otherwise none."""
+    steps = [[task.index for task in tasks if isinstance(task, Segment)] for tasks in plan]
+    if any(len(step) != 1 for step in steps):
+        return []
+    order = [index for (index,) in steps]
+    prefixes = (order[:n] for n in range(1, len(order) + 1))
+    return next(cycle for cycle in prefixes if cycle * (len(order) // len(cycle)) == order)
+
+
 class Scheduler:
     def __init__(self, variables: Names) -> None:
         self.segments: list[Block] = []

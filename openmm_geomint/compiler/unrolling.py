@@ -34,14 +34,14 @@ def _branches(loop: Loop) -> bool:
     return "x" in loop.writes or any(map(evaluated_groups, walk(loop.body)))
 
 
-def _paths(block: Block) -> int:
+def paths(block: Block) -> int:
     """A loop is skipped, run once, or run twice."""
-    inner = (_paths(s.body) for s in block if isinstance(s, Loop) and _branches(s))
+    inner = (paths(s.body) for s in block if isinstance(s, Loop) and _branches(s))
     return math.prod(1 + n + n * n for n in inner)
 
 
 def _program_paths(segments: tuple[Block, ...]) -> int:
-    return math.prod(_paths(segment) + (len(segments) > 1) for segment in segments)
+    return math.prod(paths(segment) + (len(segments) > 1) for segment in segments)
 
 
 def _candidates(segments: tuple[Block, ...]) -> Iterator[Loop]:

@@ -1,5 +1,7 @@
 """The bodies whose centres follow the box: atoms, or whole molecules."""
 
+import weakref
+
 import numpy as np
 
 from openmm_geomint.inputs.quantities import choice
@@ -25,13 +27,15 @@ class Bodies:
         size = len(facts.masses)
         labels = _components(size, facts.sites) if scaling == "atoms" else _molecules(facts)
         self._labels = labels
-        self._moves = (facts.masses > 0)[:, None]
+        self._slots = (3 * labels[:, None] + np.arange(3)).ravel()
+        self._moves = None if facts.masses.all() else (facts.masses > 0)[:, None]
         anchored = np.bincount(labels, facts.frozen) > 0
         weights = np.where(anchored[labels], facts.frozen, facts.masses)
         totals = np.bincount(labels, weights)
-        self._weights = (weights / totals[labels])[:, None]
+        self._weights = np.repeat((weights / totals[labels])[:, None], 3, axis=1)
         self._single_atoms = len(totals) == size
         self.masses: Array = np.where(anchored, 0.0, totals)[:, None]
+        self.mobilities: Array = np.where(anchored, 0.0, 1 / totals)
         self.count = int(np.count_nonzero(self.masses))
 
     def __str__(self) -> str:
@@ -39,11 +43,11 @@ class Bodies:
 
     def centres(self, vectors: Array) -> Array:
         """The mass-weighted mean of per-particle vectors over each body."""
-        return self._add_up(self._weights * vectors)
+        return vectors if self._single_atoms else self._add_up(self._weights * vectors)
 
     def forces(self, forces: Array) -> Array:
         # A virtual site's force has already been passed on to its parents.
-        return self._add_up(self._moves * forces)
+        return self._add_up(forces if self._moves is None else self._moves * forces)
 
     def spread(self, vectors: Array) -> Array:
         """Hand each body's vector to all of its particles."""
@@ -52,7 +56,19 @@ class Bodies:
     def _add_up(self, vectors: Array) -> Array:
         if self._single_atoms:
             return vectors
-        return np.stack([np.bincount(self._labels, column) for column in vectors.T], axis=1)
+        return np.bincount(self._slots, vectors.ravel()).reshape(-1, 3)
+
+
+_KNOWN: weakref.WeakKeyDictionary[SystemFacts, dict[str, Bodies]] = weakref.WeakKeyDictionary()
+
+
+def bodies_of(facts: SystemFacts, scaling: str) -> Bodies:
+    """Finding the molecules loops over the bonds, so it is done once for a System."""
+    choice("scaling", scaling, SCALINGS)
+    known = _KNOWN.setdefault(facts, {})
+    if scaling not in known:
+        known[scaling] = Bodies(facts, scaling)
+    return known[scaling]
 
 
 def _molecules(facts: SystemFacts) -> Array:

@@ -96,7 +96,7 @@ def choice(name: str, value: object, options: Sequence[object]) -> None:
 
 def plain(quantity: Quantity) -> NDArray[Any]:
     """Strip the unit from what a State returned, which is in OpenMM's units already."""
-    return np.asarray(quantity.value_in_unit(quantity.unit))
+    return np.asarray(quantity._value)
 
 
 def tidy(value: float, scale: float = 0.0) -> float:

@@ -13,7 +13,7 @@ from openmm_geomint.inputs.quantities import count
 
 Array: TypeAlias = NDArray[Any]
 
-_BONDED = (
+BONDED = (
     openmm.HarmonicBondForce,
     openmm.HarmonicAngleForce,
     openmm.PeriodicTorsionForce,
@@ -149,7 +149,7 @@ def _pairs(pairs: list[Any]) -> Array:
 def _describe(force: openmm.Force) -> Iterator[ForceFacts]:
     if is_barostat(force) or isinstance(force, openmm.CMMotionRemover | openmm.AndersenThermostat):
         return
-    bonded = isinstance(force, _BONDED)
+    bonded = isinstance(force, BONDED)
     yield ForceFacts(
         _kind(force),
         force.getForceGroup(),

@@ -39,10 +39,12 @@ def on_first_step(context: openmm.Context, program: Program, store: Store) -> No
             )
     pushed = facts.frozen.any() or not all(force.conserves_momentum for force in facts.forces)
     removers = (f for f in context.getSystem().getForces() if isinstance(f, openmm.CMMotionRemover))
-    if pushed and any(remover.getFrequency() > 1 for remover in removers):
+    shaken = program._stochastic and any(v.per_dof for v in program.variables)
+    if (pushed or shaken) and any(remover.getFrequency() > 1 for remover in removers):
         _warn(
-            "If a force pushes on the System as a whole, a CMMotionRemover that skips steps "
-            "drains energy, and the degrees of freedom are miscounted. Give it a frequency of 1."
+            "If a force or noise pushes on the System as a whole, a CMMotionRemover that skips "
+            "steps drains energy, and the degrees of freedom are miscounted. Give it a frequency "
+            "of 1."
         )
     if not (pushed or facts.removes_momentum or any(v.per_dof for v in program.variables)):
         momentum = facts.masses @ Frame(context, facts, {}).velocities * facts.axes

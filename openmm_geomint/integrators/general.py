@@ -1,14 +1,16 @@
 """The general integrator: any thermostat with any barostat."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import openmm
+from openmm import unit
 
 from openmm_geomint.algebra.propagator import Propagator
-from openmm_geomint.inputs.quantities import Quantity
+from openmm_geomint.inputs.quantities import Quantity, positive
 from openmm_geomint.integrators.scheme import SchemeIntegrator
+from openmm_geomint.physics.barostat import CellBarostat
 from openmm_geomint.physics.dynamics import Dynamics
-from openmm_geomint.physics.mtk import MTKBarostat
 from openmm_geomint.physics.thermostat import WovenThermostat
 
 
@@ -22,14 +24,20 @@ class GeometricIntegrator(SchemeIntegrator):
     timestep
         The outermost time step (ps).
     thermostat
-        A NoseHooverChain, DensityDynamics, NosePoincare, NoseHooverPower or LeapfrogNoseHoover,
-        or a propagator of your own that acts on ``v``.
+        A NoseHooverChain, Langevin, StochasticRescaling, DensityDynamics, NosePoincare,
+        NoseHooverPower or LeapfrogNoseHoover, or a propagator of your own that acts on ``v``.
     barostat
-        An MTKBarostat. Without a thermostat it gives NPH.
+        An MTKBarostat, a LangevinPiston or a CellRescaling. Without a thermostat the first gives
+        NPH.
     thermostat_position
         "middle" puts the thermostat in the middle of the drift, as OpenMM's own integrators do.
         "ends" puts it at the ends of the step, as the papers do. The last three thermostats
         above have their own place in the step.
+    thermostat_interval
+        The thermostat acts once in this odd number of steps, for the time of all of them. By
+        default it is 5 for a global chain or stochastic rescaling in the middle whose time is
+        ten steps or more, if that divides the barostat's interval and RESPA has at most three
+        levels, and otherwise 1.
     respa
         [(force group, substeps), ...], as for OpenMM's MTSIntegrator.
     bias_group
@@ -39,7 +47,7 @@ class GeometricIntegrator(SchemeIntegrator):
 
     Examples
     --------
-    >>> from openmm_geomint import NoseHooverChain, models
+    >>> from openmm_geomint import MTKBarostat, NoseHooverChain, models
     >>> system = models.lennard_jones_fluid().system
     >>> integrator = GeometricIntegrator(
     ...     system, 0.004, thermostat=NoseHooverChain(170), barostat=MTKBarostat(500)
@@ -52,11 +60,17 @@ class GeometricIntegrator(SchemeIntegrator):
         timestep: Quantity,
         *,
         thermostat: Propagator | WovenThermostat | None = None,
-        barostat: MTKBarostat | None = None,
+        barostat: CellBarostat | None = None,
         thermostat_position: str = "middle",
+        thermostat_interval: int | None = None,
         respa: Sequence[tuple[int, int]] | None = None,
         bias_group: int | None = None,
         dimensions: int = 3,
     ) -> None:
         scheme = Dynamics(thermostat, barostat, respa, thermostat_position, bias_group)
+        if thermostat_interval is None:
+            thermostat_interval = scheme.default_interval(
+                positive("timestep", timestep, unit.picosecond)
+            )
+        scheme = replace(scheme, thermostat_interval=thermostat_interval)
         super().__init__(system, scheme, timestep, dimensions=dimensions)

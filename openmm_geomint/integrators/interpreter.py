@@ -21,6 +21,7 @@ class Interpreter(dict[str, Any]):
         self._store = store
         self._frame = frame
         self._written: set[str] = set()
+        self._replaced: dict[str, float] = {}
 
     def __missing__(self, name: str) -> np.float64:
         value = self[name] = np.float64(self._store[name])
@@ -30,8 +31,14 @@ class Interpreter(dict[str, Any]):
         with np.errstate(all="ignore"):
             self._execute(block)
         self._frame.commit()
+        self._replaced = {name: self._store[name] for name in self._written}
         for name in self._written:
             self._store[name] = self[name]
+
+    def undo(self) -> None:
+        self._frame.undo()
+        for name, value in self._replaced.items():
+            self._store[name] = value
 
     def _execute(self, block: Block) -> None:
         for s in block:

@@ -53,6 +53,7 @@ class NoseHooverChainIntegrator(GeometricIntegrator):
         thermostat_time: Quantity | None = None,
         thermostat_masses: Sequence[Quantity] | None = None,
         thermostat_position: str = "middle",
+        thermostat_interval: int | None = None,
         coupling: str = "global",
         chain_length: int | None = None,
         chain_substeps: int = 1,
@@ -74,6 +75,7 @@ class NoseHooverChainIntegrator(GeometricIntegrator):
             timestep,
             thermostat=thermostat,
             thermostat_position=thermostat_position,
+            thermostat_interval=thermostat_interval,
             respa=respa,
             dimensions=dimensions,
         )
@@ -106,6 +108,7 @@ class MTKIntegrator(GeometricIntegrator):
         thermostat_time: Quantity | None = None,
         thermostat_masses: Sequence[Quantity] | None = None,
         thermostat_position: str = "middle",
+        thermostat_interval: int | None = None,
         coupling: str = "global",
         cell: str = "isotropic",
         fixed_axes: str = "",
@@ -160,6 +163,7 @@ class MTKIntegrator(GeometricIntegrator):
             thermostat=thermostat,
             barostat=barostat,
             thermostat_position=thermostat_position,
+            thermostat_interval=thermostat_interval,
             respa=respa,
             dimensions=dimensions,
         )

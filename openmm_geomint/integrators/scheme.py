@@ -1,6 +1,7 @@
 """The integrator that runs any scheme. All the others derive from it."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -84,8 +85,8 @@ class SchemeIntegrator(Accessors, openmm.CustomIntegrator):
 
     @property
     def traits(self) -> Traits:
-        """The method's order, and whether it is reversible and keeps the measure exactly."""
-        return self._runtime.recipe.scheme._traits
+        """The method's order, and whether it is reversible, measure-preserving and stochastic."""
+        return replace(self._runtime.recipe.scheme._traits, stochastic=self.program._stochastic)
 
     def attach(self, context: openmm.Context) -> None:
         """Name the Context, for when the integrator cannot find it (after gc.freeze, say)."""

@@ -6,11 +6,17 @@ from typing import Any
 
 import openmm
 
+from openmm_geomint.algebra.statements import Block
 from openmm_geomint.box.frame import Frame
 from openmm_geomint.box.lattice import BLOWN_UP
 from openmm_geomint.box.transaction import all_or_nothing
 from openmm_geomint.compiler.program import Program
-from openmm_geomint.compiler.schedule import Segment, Task
+from openmm_geomint.compiler.schedule import (
+    Segment,
+    Task,
+    is_plain,
+    needs_checkpoint,
+)
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs.quantities import plain
 from openmm_geomint.integrators.interpreter import Interpreter
@@ -39,32 +45,51 @@ class Stepper:
         self._targets = Targets(program, store, context)
         stops = program._facts.has_sites and context.getPlatform().getName() in _HOST_PLATFORMS
         self._plan = program._plan_with_stops if stops else program._plan
+        self._follows_phase = program._follows_phase and not stops
         self._measured: dict[Hashable, Any] = {}
 
     def advance(self, steps: int) -> None:
         while steps > 0:
             most = min(steps, self._targets.follow_ramp() or _MOST_STEPS)
-            phase = int(self._store["_phase"])
-            first, *others = self._plan[phase]
-            if isinstance(first, Segment) and not others:
-                made = self._alike(phase, most)
-                self._run(first, made)
-            else:
-                made = 1
+            # Data that was saved under a longer thermostat stride may be further on.
+            phase = int(self._store["_phase"]) % len(self._plan)
+            tasks = self._plan[phase]
+            if needs_checkpoint(tasks) or not isinstance(tasks[-1], Segment):
                 with all_or_nothing(self._context):
-                    self._step_with_python(self._plan[phase])
+                    self._step_in_pieces(tasks)
+                steps -= 1
+                continue
+            made = 1 + self._plain_steps(phase + 1, most - 1, tasks[-1])
+            if isinstance(tasks[0], Segment):
+                self._run(tasks[-1], made)
+            else:
+                self._move_and_run(tasks[0], tasks[-1], made)
             steps -= made
         for variable in self._program.variables:
             if variable.odd and not (variable.per_dof or math.isfinite(self._store[variable.name])):
                 raise SimulationError(f"{variable.name} is not a number. {BLOWN_UP}")
 
-    def _alike(self, phase: int, most: int) -> int:
-        """How many steps from here on have the same tasks."""
-        plan = self._plan
-        differ = (n for n in range(1, len(plan)) if plan[(phase + n) % len(plan)] != plan[phase])
-        return min(most, next(differ, most))
+    def _plain_steps(self, phase: int, most: int, after: Segment) -> int:
+        """How many steps from here on OpenMM can add to a run by itself."""
+        for n in range(min(most, len(self._plan))):
+            tasks = self._plan[(phase + n) % len(self._plan)]
+            if not (is_plain(tasks) and (self._follows_phase or tasks[0] == after)):
+                return n
+        return most
 
-    def _step_with_python(self, tasks: tuple[Task, ...]) -> None:
+    def _move_and_run(self, block: Block, segment: Segment, times: int) -> None:
+        """The frame holds the old state already, so this needs no checkpoint."""
+        count = self._context.getStepCount()
+        interpreter = self._interpreter()
+        try:
+            interpreter.run(block)
+            self._run(segment, times)
+        except BaseException:
+            if self._context.getStepCount() == count:
+                interpreter.undo()
+            raise
+
+    def _step_in_pieces(self, tasks: tuple[Task, ...]) -> None:
         context, store = self._context, self._store
         time, count = context.getTime(), context.getStepCount()
         counters = {name: store[name] for name in ("_phase", "_ramp_steps")}
@@ -77,8 +102,11 @@ class Stepper:
                     store[name] = value
                 self._run(task, 1)
             else:
-                frame = Frame(context, self._program._facts, self._measured)
-                Interpreter(store, frame, self._timestep).run(task)
+                self._interpreter().run(task)
+
+    def _interpreter(self) -> Interpreter:
+        frame = Frame(self._context, self._program._facts, self._measured)
+        return Interpreter(self._store, frame, self._timestep)
 
     def _run(self, segment: Segment, times: int) -> None:
         start = float(plain(self._context.getTime()))
@@ -90,5 +118,5 @@ class Stepper:
             self._store["_permit"] = 0
         # Reference and CPU advance the clock by the step size that the Context was made with.
         self._context.setTime(start + times * self._timestep)
-        if segment.moves_atoms:
+        if segment.moves_atoms or times > 1:
             self._measured.clear()

@@ -4,25 +4,33 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from openmm_geomint.algebra.builder import Builder, Time
+from openmm_geomint.algebra.combinators import MOST_INTERVAL
 from openmm_geomint.algebra.propagator import Propagator, Traits, require_propagator
 from openmm_geomint.inputs.quantities import choice, count
-from openmm_geomint.physics.mtk import MTKBarostat
+from openmm_geomint.physics.barostat import CellBarostat
 from openmm_geomint.physics.particles import POSITIONS, Particles
 from openmm_geomint.physics.respa import as_pairs, read_levels
 from openmm_geomint.physics.thermostat import WovenThermostat
+
+# A thermostat's stride doubles the program, which more levels than these make large already.
+_MOST_STRIDED_LEVELS = 3
 
 
 @dataclass
 class Dynamics(Propagator):
     thermostat: Propagator | WovenThermostat | None
-    barostat: MTKBarostat | None
+    barostat: CellBarostat | None
     respa: Sequence[tuple[int, int]] | None
     thermostat_position: str
     bias_group: int | None = None
+    thermostat_interval: int = 1
 
     def __post_init__(self) -> None:
-        if not isinstance(self.barostat, MTKBarostat | None):
-            raise TypeError(f"barostat must be an MTKBarostat or None, but got {self.barostat!r}.")
+        if not isinstance(self.barostat, CellBarostat | None):
+            raise TypeError(
+                "barostat must be an MTKBarostat, a LangevinPiston, a CellRescaling or None, "
+                f"but got {self.barostat!r}."
+            )
         choice("thermostat_position", self.thermostat_position, POSITIONS)
         if isinstance(self.thermostat, WovenThermostat):
             self._check_woven(self.thermostat)
@@ -32,7 +40,35 @@ class Dynamics(Propagator):
             self.bias_group = count("bias_group", self.bias_group, least=0, most=31)
         levels = read_levels(self.respa)
         self.respa = as_pairs(levels)
-        self._particles = Particles(levels, self.thermostat, self.thermostat_position)
+        self.thermostat_interval = n = self._checked_interval()
+        self._particles = Particles(levels, self.thermostat, self.thermostat_position, n)
+
+    def default_interval(self, timestep: float) -> int:
+        if not isinstance(self.thermostat, Propagator) or self.thermostat_position != "middle":
+            return 1
+        if len(self.respa or ()) > _MOST_STRIDED_LEVELS:
+            return 1
+        interval = self.thermostat._default_interval(timestep)
+        return 1 if self.barostat and self.barostat.interval % interval else interval
+
+    def _checked_interval(self) -> int:
+        n = count("thermostat_interval", self.thermostat_interval, most=MOST_INTERVAL)
+        if n > 1 and not isinstance(self.thermostat, Propagator):
+            cause = "There is no thermostat"
+            if self.thermostat:
+                cause = f"{type(self.thermostat).__name__} is part of every kick and drift"
+            raise ValueError(f"{cause}. Leave thermostat_interval out.")
+        if n % 2 == 0:
+            raise ValueError(
+                "thermostat_interval must be odd, so that the thermostat can act in the middle "
+                f"step. Use {n - 1} or {n + 1}."
+            )
+        if self.barostat and self.barostat.interval % n:
+            raise ValueError(
+                f"barostat_interval, {self.barostat.interval}, must be a multiple of "
+                f"thermostat_interval, {n}."
+            )
+        return n
 
     def _check_woven(self, thermostat: WovenThermostat) -> None:
         if self.thermostat_position != "middle":
@@ -45,7 +81,12 @@ class Dynamics(Propagator):
 
     @property
     def _steps(self) -> int | None:
-        return self.barostat.interval if self.barostat else None
+        return self.barostat.interval if self.barostat else self._particles._steps
+
+    @property
+    def _saved_steps(self) -> int:
+        # The thermostat's stride holds no state, so data loads whatever its length.
+        return self.barostat.interval if self.barostat else 1
 
     @property
     def _last_kicks(self) -> tuple[tuple[int | None, int], ...]:

@@ -9,28 +9,20 @@ from openmm import unit
 from openmm_geomint.algebra import combinators
 from openmm_geomint.algebra.builder import Builder
 from openmm_geomint.algebra.propagator import Propagator
-from openmm_geomint.algebra.variables import Variable
 from openmm_geomint.inputs.quantities import (
     BAR,
-    BATH_MASS,
-    BOLTZMANN,
     Quantity,
     count,
     number,
 )
-from openmm_geomint.physics import cell_shapes
-from openmm_geomint.physics.barostat import Barostat
+from openmm_geomint.physics.barostat import CellBarostat
 from openmm_geomint.physics.chain import MOST_SUBSTEPS, Chain, read_links
-from openmm_geomint.physics.loads import read_load
 from openmm_geomint.physics.mtk_paper import every_step
-from openmm_geomint.physics.mtk_strided import strided
+from openmm_geomint.physics.mtk_strided import piston_move
 from openmm_geomint.physics.particles import Particles
 from openmm_geomint.physics.piston import Piston
-from openmm_geomint.physics.piston_mass import CHECKS, TunePiston
 from openmm_geomint.physics.respa import Level
 
-# Without a thermostat, this only turns a time into a mass.
-_NOMINAL_KT = BOLTZMANN * 300
 _SPLIT_NEEDS = (
     "pressure_split belongs to the paper's every-step form: an isotropic cell, barostat_interval=1,"
     " scaling='atoms' and thermostat_position='ends'. Set those, or leave it out."
@@ -38,7 +30,7 @@ _SPLIT_NEEDS = (
 
 
 @dataclass
-class MTKBarostat(Barostat):
+class MTKBarostat(CellBarostat):
     """A piston, with a Nose-Hoover chain of its own if the particles have a thermostat.
 
     It samples V^N exp(-(U + PV)/kT) dV for N scaled bodies, as MonteCarloBarostat does.
@@ -76,9 +68,6 @@ class MTKBarostat(Barostat):
     """
 
     _: KW_ONLY
-    cell: str = "isotropic"
-    fixed_axes: str = ""
-    surface_tension: Quantity | None = None
     chain_masses: Sequence[Quantity] | None = None
     chain_length: int | None = None
     chain_substeps: int = 1
@@ -86,10 +75,7 @@ class MTKBarostat(Barostat):
     pressure_split: str | Mapping[int, Quantity] | None = None
 
     def __post_init__(self) -> None:
-        self.fixed_axes = cell_shapes.read_fixed_axes(self.cell, self.fixed_axes)
-        self._load = read_load(self.cell, self.pressure, self.surface_tension)
-        self.pressure, self.surface_tension = self._load.pressure, self._load.surface_tension
-        self._read(BATH_MASS)
+        super().__post_init__()
         self.chain_length, self.chain_masses = read_links(self.chain_length, self.chain_masses)
         self.chain_substeps = count("chain_substeps", self.chain_substeps, most=MOST_SUBSTEPS)
         self.chain_stages = combinators.require_stages("chain_stages", self.chain_stages)
@@ -98,42 +84,16 @@ class MTKBarostat(Barostat):
         self.pressure_split = _read_split(self.pressure_split, self.pressure)
 
     def _couple(self, builder: Builder, particles: Particles) -> Propagator:
-        """The scheme in which this barostat acts on `particles`, whose variables are declared."""
-        facts, scaling = builder.facts, self._scaling(builder.facts)
-        piston = Piston(facts, scaling, self.strain_step, self.cell, self.fixed_axes)
+        facts, piston = builder.facts, self._piston(builder.facts)
         tune = self._declare_piston(builder, piston)
         bath = self._declare_bath(builder, piston)
-        paper = self.interval == 1 and scaling == "atoms" and self.cell == "isotropic"
+        paper = self.interval == 1 and self._scaling(facts) == "atoms" and self.cell == "isotropic"
         if paper and (outside := particles.bath_at_ends):
             return every_step(facts, self._pressures(particles.levels), outside, tune, bath)
         if self.pressure_split is not None:
             raise ValueError(_SPLIT_NEEDS)
-        return strided(particles, tune, self._load, bath)
-
-    def _declare_piston(self, builder: Builder, piston: Piston) -> TunePiston:
-        target = builder.variables.get("kT")
-        kT = "kT" if target else repr(_NOMINAL_KT)
-        factor = piston.inertia * self._tau**2
-        mass = self.mass or factor * (target.initial if target else _NOMINAL_KT)
-        power = 1 if self.time else 0
-        momenta = [
-            Variable(
-                f"p_{name}",
-                odd=True,
-                energy=f"p_{name}*{piston.velocity(name)}/2",
-                log_metric=cell_shapes.log_metric(name, piston.dimensions),
-                temperature_power=(1 + power) / 2,
-            )
-            for name in piston.strains
-        ]
-        builder.declare(
-            *self._load.variables,
-            *momenta,
-            Variable("piston_mass", mass, temperature_power=power),
-            *map(Variable, (*CHECKS, "box_lag")),
-        )
-        nominal = repr(self.mass) if self.mass else f"{factor!r}*{kT}"
-        return TunePiston(piston, nominal, not (self.time or self.mass), self.interval, kT)
+        move = piston_move(particles, tune, self._load, bath)
+        return combinators.Stride(particles, move, self.interval)
 
     def _declare_bath(self, builder: Builder, piston: Piston) -> Propagator:
         if "kT" not in builder.variables:

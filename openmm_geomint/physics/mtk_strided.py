@@ -6,10 +6,11 @@ dh/dt = h A,   dR/dt = R A,   dP/dt = -P D(A),
 dp_k/dt = sum(P D(E_k) P/M) - dU/d(eps_k) - tr(E_k) P_ext V
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from openmm_geomint.algebra.builder import Builder, Time
-from openmm_geomint.algebra.combinators import Sequence, Stride, Trotter
+from openmm_geomint.algebra.combinators import Sequence, Trotter
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.physics.loads import Load
 from openmm_geomint.physics.particles import Particles
@@ -18,9 +19,28 @@ from openmm_geomint.physics.piston_mass import TunePiston
 from openmm_geomint.physics.respa import Level
 
 
-def strided(particles: Particles, tune: TunePiston, load: Load, bath: Propagator) -> Propagator:
+def piston_move(particles: Particles, tune: TunePiston, load: Load, bath: Propagator) -> Propagator:
     kick = Sequence(tune, _Kick(tune.piston, load, particles._last_kicks))
-    return Stride(particles, Trotter(_Scale(tune.piston, load), kick, bath), tune.interval)
+    return Trotter(_Scale(tune.piston, load), kick, bath)
+
+
+def strain_cell(builder: Builder, piston: Piston, load: Load, amounts: Mapping[str, str]) -> None:
+    """Strain the box, the centres and the momenta by an amount for each component."""
+    builder.call(ScaleBox(piston), *amounts.values(), outputs=("box_volume",))
+    builder.call(ScaleMomenta(piston), *amounts.values())
+    load.book_work(builder, amounts)
+
+
+def net_forces(
+    builder: Builder, piston: Piston, load: Load, last_kicks: tuple[Level, ...]
+) -> dict[str, str]:
+    """On each component: the particles' push, less the load."""
+    pushes = {name: builder.temporary() for name in piston.strains}
+    builder.call(Push(piston, last_kicks), "dt", outputs=tuple(pushes.values()))
+    return {
+        name: f"({push} - {load.force(builder, name, piston.strains[name])})"
+        for name, push in pushes.items()
+    }
 
 
 @dataclass
@@ -30,9 +50,7 @@ class _Scale(Propagator):
 
     def _lower(self, builder: Builder, t: Time) -> None:
         amounts = {name: f"{t}*{self.piston.velocity(name)}" for name in self.piston.strains}
-        builder.call(ScaleBox(self.piston), *amounts.values(), outputs=("box_volume",))
-        builder.call(ScaleMomenta(self.piston), *amounts.values())
-        self.load.book_work(builder, amounts)
+        strain_cell(builder, self.piston, self.load, amounts)
 
 
 @dataclass
@@ -42,8 +60,5 @@ class _Kick(Propagator):
     last_kicks: tuple[Level, ...]
 
     def _lower(self, builder: Builder, t: Time) -> None:
-        pushes = {name: builder.temporary() for name in self.piston.strains}
-        builder.call(Push(self.piston, self.last_kicks), "dt", outputs=tuple(pushes.values()))
-        for name, push in pushes.items():
-            outside = self.load.force(builder, name, self.piston.strains[name])
-            builder.assign(f"p_{name}", f"p_{name} + {t}*({push} - {outside})")
+        for name, force in net_forces(builder, self.piston, self.load, self.last_kicks).items():
+            builder.assign(f"p_{name}", f"p_{name} + {t}*{force}")

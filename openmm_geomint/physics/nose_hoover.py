@@ -57,6 +57,10 @@ class NoseHooverChain(Thermostat, Propagator):
         self.stages = require_stages("chain_stages", self.stages)
         choice("coupling", self.coupling, COUPLINGS)
 
+    def _default_interval(self, timestep: float) -> int:
+        # Local chains need no sum, and one link rings for so long that a stride could drive it.
+        return self._interval_for(timestep) if self.coupling == "global" and self.length != 1 else 1
+
     def _lower(self, builder: Builder, t: Time) -> None:
         builder.declare(self._target)
         chain = self._chain(builder.facts)

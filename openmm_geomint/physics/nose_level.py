@@ -11,6 +11,7 @@ from contextlib import contextmanager
 
 from openmm_geomint.algebra.builder import Builder, Time
 from openmm_geomint.algebra.flows import energy_name
+from openmm_geomint.algebra.statements import rename
 from openmm_geomint.algebra.variables import Variable
 from openmm_geomint.physics.nose_chain import NoseChain
 from openmm_geomint.physics.respa import Level
@@ -29,6 +30,27 @@ def mean_gap_after(t: Time | str, twice_kinetic: str) -> str:
 @contextmanager
 def keeping_level(builder: Builder, chain: NoseChain, levels: tuple[Level, ...]) -> Iterator[None]:
     """Surround one time step. In an undisturbed run H0 comes out the same at every step."""
+    with _keeping_energy(builder, energy_name(levels[0].group)), _level(builder, chain, levels):
+        yield
+
+
+@contextmanager
+def _keeping_energy(builder: Builder, energy: str) -> Iterator[None]:
+    """Reference and CPU keep the forces from one step to the next, but not the energy."""
+    builder.declare(Variable("last_energy"))
+    if builder.facts.barostats:
+        yield
+        return
+    with builder.capture() as step:
+        yield
+    still = next(at for at, statement in enumerate(step) if "x" in statement.writes)
+    builder.refresh("last_energy", energy)
+    builder.add(*rename(tuple(step[:still]), {energy: "last_energy"}), *step[still:])
+    builder.assign("last_energy", energy)
+
+
+@contextmanager
+def _level(builder: Builder, chain: NoseChain, levels: tuple[Level, ...]) -> Iterator[None]:
     builder.declare(*map(Variable, ("H0", "H0_gap", "H0_mean_gap", "hold_H0")))
     if builder.facts.barostats:
         builder.update_state()

@@ -62,7 +62,7 @@ class NosePoincare(WovenThermostat):
 
     def _check_barostat(self) -> None:
         raise ValueError(
-            "NosePoincare cannot work with an MTKBarostat: the piston and its chain are not part "
+            "NosePoincare cannot work with this barostat, whose moves are not part "
             "of its Hamiltonian, so H0 would go stale and the temperature with it. Use "
             "NoseHooverChain or DensityDynamics, or add a MonteCarloBarostat to the System."
         )

@@ -1,12 +1,13 @@
 """A piston: its components, its counts, and what it asks of the box."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from openmm_geomint.algebra.host import Action, Cell, Groups, only
-from openmm_geomint.inputs.bodies import Bodies
+from openmm_geomint.inputs.bodies import bodies_of
 from openmm_geomint.inputs.system import Array, SystemFacts
 from openmm_geomint.physics import cell_shapes
 from openmm_geomint.physics.respa import Level
@@ -33,7 +34,7 @@ class Piston:
                 "A barostat needs a periodic System, and no force of this one is periodic. Use "
                 "nonbondedMethod=PME or CutoffPeriodic, or an integrator at constant volume."
             )
-        self.bodies = Bodies(facts, scaling)
+        self.bodies = bodies_of(facts, scaling)
         self.axes = facts.axes
         self.dimensions = d = facts.dimensions
         self.strain_step = strain_step
@@ -48,9 +49,11 @@ class Piston:
         # This alpha gives the weight V^N dV, whether or not the momentum is held at zero.
         self.alpha = (self.bodies.count + 1) / free if mtk else 1
         self._drag = (self.alpha - 1 + cell_shapes.shape_weights(cell, d) / free) / d
+        self._strains = np.reshape(list(self.strains.values()), (-1, 9))
+        self.frictions = np.reshape(list(map(self.friction, self.strains.values())), (-1, 9))
 
-    def strain(self, amounts: Iterable[float]) -> Array:
-        return np.tensordot(list(amounts), list(self.strains.values()), axes=1)
+    def strain(self, amounts: Sequence[float]) -> Array:
+        return np.asarray(np.dot(amounts, self._strains).reshape(3, 3))
 
     def friction(self, strain: Array) -> Array:
         """Momenta feel minus this strain."""
@@ -64,9 +67,11 @@ class Piston:
         weight = self.weight(self.strains[name])
         return f"(p_{name}/{'piston_mass' if weight == 1 else f'({weight!r}*piston_mass)'})"
 
-    def virial(self, cell: Cell, strain: Array, groups: Groups) -> tuple[float, Array]:
-        """-dU/d(eps) along a strain, and the forces on the atoms."""
-        difference, forces = cell.virial(self.bodies, self.strain_step * strain, groups)
+    def virial(
+        self, cell: Cell, strain: Array, groups: Groups = None, forces_of: tuple[Groups, ...] = ()
+    ) -> tuple[float, list[Array]]:
+        """-dU/d(eps) along a strain, and the forces on the atoms from each of `forces_of`."""
+        difference, forces = cell.virial(self.bodies, self.strain_step * strain, groups, forces_of)
         return difference / self.strain_step, forces
 
 
@@ -94,7 +99,7 @@ class ScaleMomenta(PistonAction):
     reads = writes = frozenset({"v"})
 
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
-        cell.scale_momenta(self.piston.bodies, -self.piston.friction(self.piston.strain(inputs)))
+        cell.scale_momenta(self.piston.bodies, -np.dot(inputs, self.piston.frictions).reshape(3, 3))
         return ()
 
     def __str__(self) -> str:
@@ -125,6 +130,10 @@ class Virial(PistonAction):
     def evaluations(self) -> Sequence[Groups]:
         return [self.differenced] * 2 + ([self.exact] if self.exact else [])
 
+    @property
+    def transfers(self) -> int:
+        return 2 + 2 * bool(self.exact)
+
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
         virial = self.piston.virial(cell, self.piston.strains["eps"], self.differenced)[0]
         if self.exact:
@@ -144,27 +153,30 @@ class Push(PistonAction):
 
     @property
     def evaluations(self) -> Sequence[Groups]:
-        return self._groups * 2 * len(self.piston.strains)
+        return [*(self._groups or [None]), *[None] * (len(self.piston.strains) - 1)] * 2
 
     @property
-    def _groups(self) -> list[Groups]:
-        return [only(level.group) for level in self.last_kicks] or [None]
+    def transfers(self) -> int:
+        return 2 * (len(self.piston.strains) + len(self._groups))
+
+    @property
+    def _groups(self) -> tuple[Groups, ...]:
+        return tuple(only(level.group) for level in self.last_kicks)
 
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
-        piston, bodies, strains = self.piston, self.piston.bodies, self.piston.strains.values()
-        probes = [[piston.virial(cell, E, groups) for groups in self._groups] for E in strains]
+        piston, bodies = self.piston, self.piston.bodies
+        first, *others = piston.strains.values()
+        virial, forces = piston.virial(cell, first, None, self._groups)
+        virials = [virial, *(piston.virial(cell, E)[0] for E in others)]
         kinetic = cell.kinetic(bodies)
         if self.last_kicks:
             # A thermostat in the middle makes the half-step momenta thermal. Their squares,
             # averaged over the half steps on either side, exceed the on-step ones by this much.
-            levels = zip(self.last_kicks, probes[0], strict=True)
-            kicks = [forces * inputs[0] / (2 * level.substeps) for level, (_, forces) in levels]
-            kick = bodies.forces(np.sum(kicks, axis=0))
-            kinetic = kinetic + kick.T @ (kick / np.where(bodies.masses > 0, bodies.masses, np.inf))
-        return [
-            float(np.sum(piston.friction(E) * kinetic)) + sum(virial for virial, _ in by_group)
-            for E, by_group in zip(strains, probes, strict=True)
-        ]
+            levels = zip(self.last_kicks, forces, strict=True)
+            kicks = (bodies.forces(f) * (inputs[0] / (2 * level.substeps)) for level, f in levels)
+            kick = reduce(np.add, kicks)
+            kinetic = kinetic + (kick.T * bodies.mobilities) @ kick
+        return list(piston.frictions @ kinetic.ravel() + virials)
 
     def __str__(self) -> str:
         return f"kinetic_and_virial_of_{self.piston.bodies}"

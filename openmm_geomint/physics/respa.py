@@ -1,9 +1,11 @@
 """Multiple time steps: r-RESPA over any number of force groups."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
+from openmm_geomint.algebra.builder import Builder, Time
 from openmm_geomint.algebra.combinators import MOST_REPEATS, Repeat, Trotter
 from openmm_geomint.algebra.flows import Kick
 from openmm_geomint.algebra.propagator import Propagator
@@ -17,6 +19,7 @@ class Level(NamedTuple):
 
 
 SINGLE_LEVEL = (Level(None, 1),)
+_MOST_SPELT_LEVELS = 3
 
 
 def read_levels(respa: Iterable[tuple[int, int]] | None) -> tuple[Level, ...]:
@@ -69,3 +72,31 @@ def nest(
     level = levels[0]
     inner = nest(levels[1:], kicks, core, level.substeps)
     return Repeat(Trotter(*kicks(level), inner), level.substeps // outer)
+
+
+@dataclass
+class Respa(Propagator):
+    """`nest` with plain kicks, spelt so that kicks which meet are one, and a step opens with all.
+
+    Each level then doubles the program, and the places where virtual sites interrupt it.
+    """
+
+    levels: tuple[Level, ...]
+    core: Propagator
+    outer: int = 1
+
+    def _lower(self, builder: Builder, t: Time) -> None:
+        if not 0 < len(self.levels) <= _MOST_SPELT_LEVELS or builder.facts.has_sites:
+            nest(self.levels, plain_kick, self.core, self.outer)._lower(builder, t)
+            return
+        level, *faster = self.levels
+        kick, inner = Kick(level.group), Respa(tuple(faster), self.core, level.substeps)
+        times = level.substeps // self.outer
+        kick._lower(builder, t / times / 2)
+        inner._lower(builder, t / times)
+        if times > 1:
+            with builder.capture() as turn:
+                kick._lower(builder, t / times)
+                inner._lower(builder, t / times)
+            builder.add(*builder.loop(turn, times - 1))
+        kick._lower(builder, t / times / 2)

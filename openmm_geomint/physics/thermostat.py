@@ -20,6 +20,7 @@ from openmm_geomint.physics.chain import Chain
 from openmm_geomint.physics.respa import Level
 
 DEFAULT_TIME = 0.1
+DEFAULT_INTERVAL = 5
 
 
 @dataclass
@@ -42,6 +43,11 @@ class Thermostat:
     @property
     def _target(self) -> Variable:
         return Variable("kT", BOLTZMANN * self.temperature)
+
+    def _interval_for(self, timestep: float) -> int:
+        """A stride, if the bath still acts at least twice in its own time."""
+        slow = self._timed and self._tau >= 1.999 * DEFAULT_INTERVAL * timestep
+        return DEFAULT_INTERVAL if slow else 1
 
     def _check_timestep(self, timestep: float) -> None:
         if self._timed and self._tau < timestep:

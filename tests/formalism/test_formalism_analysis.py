@@ -194,4 +194,4 @@ def test_bad_equations_name_their_fault(change, error, words):
 def test_without_sympy_the_import_names_the_extra():
     code = "import sys; sys.modules['sympy'] = None; import openmm_geomint.formalism"
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert "pip install 'openmm-geomint[symbolic]'" in result.stderr
+    assert "pip install -e '.[symbolic]'" in result.stderr

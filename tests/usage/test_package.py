@@ -40,7 +40,7 @@ def test_each_layer_imports_only_from_those_before_it():
     package = Path(openmm_geomint.__file__).parent
     for rank, layer in enumerate(LAYERS):
         for path in (package / layer).rglob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text())):
+            for node in ast.walk(ast.parse(path.read_text("utf-8"))):
                 if isinstance(node, ast.ImportFrom) and node.module.startswith("openmm_geomint."):
                     assert node.module.split(".")[1] in LAYERS[: rank + 1], path
 

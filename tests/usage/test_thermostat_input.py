@@ -71,4 +71,4 @@ def test_only_an_expression_needs_sympy_and_says_how_to_get_it():
     )
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.stdout == "named\n"
-    assert "pip install 'openmm-geomint[symbolic]'" in result.stderr
+    assert "pip install -e '.[symbolic]'" in result.stderr
