@@ -11,6 +11,7 @@ from openmm_geomint.algebra.variables import Variable
 from openmm_geomint.box.pressure import compute_pressure, compute_pressure_tensor
 from openmm_geomint.compiler.program import Program, compile_scheme
 from openmm_geomint.errors import SimulationError
+from openmm_geomint.inputs.force_groups import split_forces
 from openmm_geomint.integrators.general import GeometricIntegrator
 from openmm_geomint.integrators.named import (
     MTKIntegrator,
@@ -29,16 +30,25 @@ from openmm_geomint.integrators.papers.sergi import (
 )
 from openmm_geomint.integrators.papers.tapias import DensityDynamicsIntegrator
 from openmm_geomint.integrators.scheme import SchemeIntegrator, restore_integrator
+from openmm_geomint.integrators.stochastic import (
+    LangevinPistonIntegrator,
+    StochasticRescalingIntegrator,
+)
+from openmm_geomint.physics.cell_rescaling import CellRescaling
 from openmm_geomint.physics.density import DensityDynamics
+from openmm_geomint.physics.langevin import Langevin
+from openmm_geomint.physics.langevin_piston import LangevinPiston
 from openmm_geomint.physics.mtk import MTKBarostat
 from openmm_geomint.physics.nose_hoover import NoseHooverChain
 from openmm_geomint.physics.nose_hoover_leapfrog import LeapfrogNoseHoover
 from openmm_geomint.physics.nose_hoover_power import NoseHooverPower
 from openmm_geomint.physics.nose_poincare import NosePoincare
+from openmm_geomint.physics.stochastic_rescaling import StochasticRescaling
 from openmm_geomint.rigid.build import make_rigid
 
 __all__ = [
     "BiasedNoseHooverIntegrator",
+    "CellRescaling",
     "DensityDynamics",
     "DensityDynamicsIntegrator",
     "Drift",
@@ -47,6 +57,9 @@ __all__ = [
     "GeometricIntegrator",
     "ImplicitNoseHooverIntegrator",
     "Kick",
+    "Langevin",
+    "LangevinPiston",
+    "LangevinPistonIntegrator",
     "LeapfrogNoseHoover",
     "MTKBarostat",
     "MTKIntegrator",
@@ -63,6 +76,8 @@ __all__ = [
     "SchemeIntegrator",
     "Sequence",
     "SimulationError",
+    "StochasticRescaling",
+    "StochasticRescalingIntegrator",
     "Stride",
     "SuzukiYoshida",
     "Trotter",
@@ -74,4 +89,5 @@ __all__ = [
     "make_rigid",
     "models",
     "restore_integrator",
+    "split_forces",
 ]

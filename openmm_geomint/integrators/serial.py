@@ -17,14 +17,18 @@ from openmm_geomint.compiler.emit import FORMAT, PREFIX
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.integrators.loading import unknown_format
 from openmm_geomint.integrators.runtime import Recipe, Runtime
+from openmm_geomint.physics.cell_rescaling import CellRescaling
 from openmm_geomint.physics.density import DensityDynamics
 from openmm_geomint.physics.dynamics import Dynamics
+from openmm_geomint.physics.langevin import Langevin
+from openmm_geomint.physics.langevin_piston import LangevinPiston
 from openmm_geomint.physics.mtk import MTKBarostat
 from openmm_geomint.physics.nose_andersen import AndersenPiston, NoseAndersen
 from openmm_geomint.physics.nose_hoover import NoseHooverChain
 from openmm_geomint.physics.nose_hoover_leapfrog import LeapfrogNoseHoover
 from openmm_geomint.physics.nose_hoover_power import NoseHooverPower
 from openmm_geomint.physics.nose_poincare import NosePoincare
+from openmm_geomint.physics.stochastic_rescaling import StochasticRescaling
 
 _MARK = "openmm_geomint "
 _CLASSES: dict[str, type] = {
@@ -49,6 +53,10 @@ _CLASSES: dict[str, type] = {
         NosePoincare,
         NoseAndersen,
         AndersenPiston,
+        Langevin,
+        StochasticRescaling,
+        LangevinPiston,
+        CellRescaling,
     )
 }
 

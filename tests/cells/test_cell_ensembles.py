@@ -8,19 +8,14 @@ import numpy as np
 import openmm
 import pytest
 from support.contexts import BAR, K_B, box, context_for
-from support.crystals import FCC, HCP, crystal, nearest_basis, shifted_force
+from support.crystals import FCC, HCP, SHAPE, SHAPE_STIFFNESS, crystal, nearest_basis, shifted_force
 from support.statistics import assert_agrees, estimate, sample
 from support.systems import periodic_system
 
 from openmm_geomint import MTKIntegrator, NoseHooverChainIntegrator, compute_pressure_tensor
 
-KT, P, EDGE, STIFFNESS = 2.5, 0.7, 2.4, 25
+KT, P, EDGE = 2.5, 0.7, 2.4
 slow = pytest.mark.slow
-# Nothing holds a gas's cell in shape. This does, and is the same at any volume.
-SHAPE = (
-    f"{STIFFNESS * KT}*((log(ax/by)^2 + log(by/cz)^2 + log(cz/ax)^2)/6"
-    " + 4*((bx/ax)^2 + (cx/ax)^2 + (cy/by)^2))"
-)
 
 
 def gas(system, start, pressure=P / BAR, **options):
@@ -49,7 +44,7 @@ def gas(system, start, pressure=P / BAR, **options):
         pytest.param({"cell": "semi-isotropic"}, P, 0, marks=slow),
         pytest.param({"cell": "anisotropic"}, P, 0, marks=slow),
         pytest.param({"cell": "anisotropic", "fixed_axes": "y"}, P, None, marks=slow),
-        pytest.param({"cell": "flexible"}, P, 4 / STIFFNESS, marks=slow),
+        pytest.param({"cell": "flexible"}, P, 4 / SHAPE_STIFFNESS, marks=slow),
         pytest.param(
             {"cell": "anisotropic", "fixed_axes": "xy", "pressure": (9, 0, 20)},
             20 * BAR,
@@ -68,14 +63,14 @@ def test_ideal_gas(options, effective, elongation):
     """Every mode has V^N dV. The flexible cell's weight has (ax/cz)^2 besides."""
     system = periodic_system([1, 2, 5], EDGE)
     if "fixed_axes" not in options:
-        system.addForce(openmm.CustomVolumeForce(SHAPE))
+        system.addForce(openmm.CustomVolumeForce(f"{KT}*{SHAPE}"))
     elif options["fixed_axes"] == "y":
-        system.addForce(openmm.CustomVolumeForce(f"{STIFFNESS * KT / 4}*log(ax/cz)^2"))
+        system.addForce(openmm.CustomVolumeForce(f"{SHAPE_STIFFNESS * KT / 4}*log(ax/cz)^2"))
     edges = gas(system, np.eye(3), coupling="dof", chain_length=2, **options)
     assert_agrees("PV/kT", estimate(edges.prod(axis=1) * effective / KT), 4, resolves=0.5)
     if elongation is not None:
         found = estimate(np.log(edges[:, 0] / edges[:, 2]))
-        assert_agrees("ln(ax/cz)", found, elongation, resolves=2 / STIFFNESS)
+        assert_agrees("ln(ax/cz)", found, elongation, resolves=2 / SHAPE_STIFFNESS)
 
 
 @slow
@@ -88,14 +83,14 @@ def test_a_flexible_cell_has_the_same_weight_with_the_momentum_held_at_zero():
         bonds.addBond(pair)
     for force in (
         bonds,
-        openmm.CustomVolumeForce(f"{SHAPE} - 2*{KT}*log(v)"),
+        openmm.CustomVolumeForce(f"{KT}*({SHAPE} - 2*log(v))"),
         openmm.CMMotionRemover(),
     ):
         system.addForce(force)
     edges = gas(system, 0.4 * np.eye(3), cell="flexible", scaling="atoms")
     assert_agrees("PV/kT", estimate(edges.prod(axis=1) * P / KT), 4, resolves=0.5)
     found = estimate(np.log(edges[:, 0] / edges[:, 2]))
-    assert_agrees("ln(ax/cz)", found, 4 / STIFFNESS, resolves=2 / STIFFNESS)
+    assert_agrees("ln(ax/cz)", found, 4 / SHAPE_STIFFNESS, resolves=2 / SHAPE_STIFFNESS)
 
 
 COLD = 0.3

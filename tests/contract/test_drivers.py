@@ -75,6 +75,7 @@ def test_replica_exchange_in_temperature(scheme):
 
 @needs_samplers
 @thermostats
+@pytest.mark.usefixtures("silenced")
 def test_replica_exchange_in_a_parameter_needs_no_pv_term(scheme):
     """Between equal states, each replica goes on as a plain run would."""
     system = toy()

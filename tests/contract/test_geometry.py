@@ -7,6 +7,7 @@ from support.coordinates import Coordinates
 from support.schemes import (
     MAIN_VARIANTS,
     RESPA,
+    VARIANTS,
     Scheme,
     every_scheme,
     main_schemes_that,
@@ -23,10 +24,14 @@ from openmm_geomint import (
     NosePoincare,
 )
 
+pytestmark = pytest.mark.usefixtures("silenced")
+
 SYSTEMS = {"constrained": {"constrained": True}, "no-momentum": {"remove_momentum": True}}
 other_systems = pytest.mark.parametrize("kind", SYSTEMS)
+deterministic = main_schemes_that(lambda scheme: not scheme.stochastic, VARIANTS)
 global_baths = main_schemes_that(
-    lambda scheme: not scheme.local_baths, MAIN_VARIANTS | {"fourth-order": {"order": 4}}
+    lambda scheme: not (scheme.local_baths or scheme.stochastic),
+    MAIN_VARIANTS | {"fourth-order": {"order": 4}},
 )
 THERMOSTATS = {
     "density": DensityDynamics(250, density="logistic"),
@@ -76,6 +81,8 @@ def check_order(scheme, **kind):
         system = toy(**kind)
         # These keep the central difference's error and the stride's fourth-order term small.
         options = {"strain_step": 1e-5, "barostat_interval": 4}
+        if scheme.options.get("thermostat_interval") == 5:
+            options["barostat_interval"] = 5
         integrator, context = scheme.start(0.002 / refinement, system, **options)
         energies = [conserved(integrator)]
         for _ in range(3):
@@ -86,11 +93,15 @@ def check_order(scheme, **kind):
     order = np.log2(np.linalg.norm(ends[0] - ends[1]) / np.linalg.norm(ends[1] - ends[2]))
     expected = scheme.options.get("order", 2)
     assert integrator.traits.order in (expected, None)
-    assert order == pytest.approx(expected, abs=0.1)
+    if scheme.stochastic and integrator.program.period % 2:
+        # A random move is made whole, and so lies half a step off the middle of an odd stride.
+        assert order > 0.9
+    else:
+        assert order == pytest.approx(expected, abs=0.1)
     assert np.log2(errors[1] / errors[2]) == pytest.approx(expected, abs=0.1)
 
 
-@every_scheme
+@deterministic
 def test_reversible(scheme):
     check_reversible(*scheme.start())
 
@@ -139,7 +150,7 @@ def jacobian_defect(scheme, timestep):
     return log_determinant + change, integrator.traits
 
 
-@every_scheme
+@deterministic
 def test_jacobian_matches_the_metric(scheme):
     defect, traits = jacobian_defect(scheme, 0.01)
     if traits.measure_preserving:

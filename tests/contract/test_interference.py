@@ -20,6 +20,8 @@ from support.schemes import (
 
 from openmm_geomint import SimulationError, compute_pressure
 
+pytestmark = pytest.mark.usefixtures("silenced")
+
 barostats = main_schemes_that(lambda scheme: scheme.barostatted)
 
 

@@ -26,6 +26,8 @@ from openmm_geomint import (
     restore_integrator,
 )
 
+pytestmark = pytest.mark.usefixtures("silenced")
+
 N = 33
 EVERYTHING = {"positions": True, "velocities": True, "parameters": True}
 EVERYTHING |= {"integratorParameters": True}

@@ -12,6 +12,8 @@ from support.systems import minimised, peptide, small_water, water
 
 from openmm_geomint import compute_pressure
 
+pytestmark = pytest.mark.usefixtures("silenced")
+
 AMBER = ("amber14-all.xml", "amber14/tip3p.xml")
 
 

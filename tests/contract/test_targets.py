@@ -6,6 +6,8 @@ from openmm import unit
 from support.contexts import conserved, plain
 from support.schemes import assert_same, main_schemes, main_schemes_that, whole_state
 
+pytestmark = pytest.mark.usefixtures("silenced")
+
 baths = main_schemes_that(lambda scheme: scheme.thermostatted or scheme.barostatted)
 
 

@@ -8,7 +8,12 @@ from support.contexts import BAR, K_B, context_for, masses, potential, temperatu
 from support.statistics import assert_agrees, estimate, sample
 from support.systems import water
 
-from openmm_geomint import MTKIntegrator, NoseHooverChainIntegrator
+from openmm_geomint import (
+    LangevinPistonIntegrator,
+    MTKIntegrator,
+    NoseHooverChainIntegrator,
+    StochasticRescalingIntegrator,
+)
 
 pytestmark = pytest.mark.slow
 T = 300
@@ -38,14 +43,29 @@ def test_mean_potential_energy_agrees_with_langevin_middle(timestep):
     assert_agrees("T", estimate(found[:, 1]), T, resolves=1.6)
 
 
-def test_density_and_compressibility_agree_with_monte_carlo_barostat():
-    # PME, and OpenMM's default Lennard-Jones cutoff, whose jump a force virial would miss.
+NPT = {
+    "mtk": lambda system: MTKIntegrator(system, T, 1, 0.004),
+    "langevin-piston": lambda system: LangevinPistonIntegrator(system, T, 1, 0.004),
+    "rescaling": lambda system: StochasticRescalingIntegrator(system, T, 0.004, 1),
+}
+
+
+@pytest.fixture(scope="module")
+def monte_carlo_volumes():
     system, _, start = water(method=app.PME)
-    found = run(system, start, MTKIntegrator(system, T, 1, 0.004), volume, 500)
     barostat = openmm.MonteCarloBarostat(1, T, 10)
     barostat.setRandomNumberSeed(1)
     system.addForce(barostat)
-    peer = run(system, start, langevin(0.004), volume, 700)
+    return run(system, start, langevin(0.004), volume, 700)
+
+
+@pytest.mark.parametrize("name", NPT)
+def test_density_and_compressibility_agree_with_monte_carlo_barostat(name, monte_carlo_volumes):
+    # PME, and OpenMM's default Lennard-Jones cutoff, whose jump a force virial would miss.
+    system, _, start = water(method=app.PME)
+    integrator = NPT[name](system)
+    integrator.setRandomNumberSeed(1)
+    found, peer = run(system, start, integrator, volume, 500), monte_carlo_volumes
     grams = masses(system).sum() / 602.214076
 
     def density(volumes):

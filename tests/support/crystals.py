@@ -11,6 +11,13 @@ HCP = (
     [[0, 0, 0], [1 / 3, 1 / 3, 0.5]],
 )
 
+SHAPE_STIFFNESS = 25
+# Nothing holds a gas's cell in shape. This energy, in kT, does, and is the same at any volume.
+SHAPE = (
+    f"{SHAPE_STIFFNESS}*((log(ax/by)^2 + log(by/cz)^2 + log(cz/ax)^2)/6"
+    " + 4*((bx/ax)^2 + (cx/ax)^2 + (cy/by)^2))"
+)
+
 
 def shifted_force(r, cutoff):
     """The energy, as text, and its slope at the distances r."""

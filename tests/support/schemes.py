@@ -31,6 +31,8 @@ MAIN_VARIANTS = {
 }
 VARIANTS = MAIN_VARIANTS | {
     "particle": {"coupling": "particle", "chain_length": 2},
+    "every-step-thermostat": {"thermostat_interval": 1},
+    "thermostat-stride-at-ends": {"thermostat_interval": 5, "thermostat_position": "ends"},
     "one-link": {"chain_length": 1, "chain_stages": 1},
     "long-chain": {"chain_length": 4, "chain_substeps": 2, "chain_stages": 7},
     "atoms": {"scaling": "atoms"},
@@ -53,6 +55,9 @@ VARIANTS = MAIN_VARIANTS | {
 # Most classes take these. Outside the geometric tests, only the chain's classes run them.
 COMMON = ("respa", "ends", "paper", "paper-respa", "odd-stride")
 CHAIN_CLASSES = ("VelocityVerletIntegrator", "NoseHooverChainIntegrator", "MTKIntegrator")
+STOCHASTIC_CLASSES = ("LangevinPistonIntegrator", "StochasticRescalingIntegrator")
+# The cell's geometry is MTK's, so one shape is enough for them outside the geometric tests.
+STOCHASTIC_MAIN = ("default", "flexible")
 # The named classes are thin over these two, so one variant of each is enough.
 GENERAL = ("SchemeIntegrator", "GeometricIntegrator")
 
@@ -74,6 +79,10 @@ class Scheme:
         return self.takes("pressure")
 
     @property
+    def stochastic(self):
+        return self.cls.__name__ in STOCHASTIC_CLASSES
+
+    @property
     def local_baths(self):
         return self.options.get("coupling", "global") != "global"
 
@@ -89,6 +98,7 @@ class Scheme:
         arguments = {name: value for name, value in usual.items() if self.takes(name)}
         integrator = self.cls(system, timestep=timestep, **arguments | self.options)
         integrator.setConstraintTolerance(1e-12)
+        integrator.setRandomNumberSeed(1)
         return integrator
 
     def start(self, timestep=0.004, system=None, **changes):
@@ -110,6 +120,10 @@ def discover(variants):
                 scheme = Scheme(cls, options)
                 common = name in COMMON and cls.__name__ not in CHAIN_CLASSES
                 if common and variants is not VARIANTS:
+                    continue
+                if scheme.stochastic and not scheme.thermostatted:
+                    continue
+                if scheme.stochastic and variants is not VARIANTS and name not in STOCHASTIC_MAIN:
                     continue
                 if all(map(scheme.takes, options)) and not (options and cls.__name__ in GENERAL):
                     yield pytest.param(

@@ -26,7 +26,7 @@ def own_scheme(system):
 
 
 RUNS = {
-    "mtk-strided": (True, lambda s: g.MTKIntegrator(s, 250, 60, 0.002)),
+    "mtk-strided": (True, lambda s: g.MTKIntegrator(s, 250, 60, 0.002, thermostat_interval=1)),
     "mtk-paper": (
         False,
         lambda s: g.MTKIntegrator(
@@ -38,6 +38,15 @@ RUNS = {
         lambda s: g.NoseHooverChainIntegrator(s, 250, 0.002, coupling="particle"),
     ),
     "own-scheme": (False, own_scheme),
+    "chain-strided": (True, lambda s: g.NoseHooverChainIntegrator(s, 250, 0.002)),
+    "mtk-flexible": (True, lambda s: g.MTKIntegrator(s, 250, 60, 0.002, cell="flexible")),
+    "poincare": (True, lambda s: g.NosePoincareIntegrator(s, 250, 0.002, chain_length=2)),
+    "implicit": (False, lambda s: g.ImplicitNoseHooverIntegrator(s, 250, 0.002)),
+    "density": (False, lambda s: g.DensityDynamicsIntegrator(s, 250, 0.002, density="logistic")),
+    "power": (False, lambda s: g.NoseHooverPowerIntegrator(s, 250, 0.002)),
+    "andersen": (False, lambda s: g.NoseAndersenIntegrator(s, 250, 60, 0.002)),
+    "langevin-piston": (True, lambda s: g.LangevinPistonIntegrator(s, 250, 60, 0.002)),
+    "rescaling": (True, lambda s: g.StochasticRescalingIntegrator(s, 250, 0.002, 60)),
 }
 
 
@@ -59,8 +68,9 @@ def write(name, folder):
 
 
 @pytest.mark.filterwarnings("ignore:The loaded data changed the target")
+@pytest.mark.usefixtures("silenced")
 @pytest.mark.parametrize("name", RUNS)
-@pytest.mark.parametrize("folder", sorted(FIXTURES.iterdir()), ids=lambda path: path.name)
+@pytest.mark.parametrize("folder", sorted(FIXTURES.glob("format-*")), ids=lambda path: path.name)
 def test_all_four_kinds_open_whole_and_continue_alike(folder, name):
     constrained, build = RUNS[name]
     system, text = toy(constrained), (folder / f"{name}.state.xml").read_text()
@@ -92,6 +102,18 @@ def test_all_four_kinds_open_whole_and_continue_alike(folder, name):
         assert_same(end, ends[0])
     if name == "mtk-strided":
         assert integrators[0].getTemperature()._value == 300
+
+
+@pytest.mark.filterwarnings("ignore:The loaded data changed the target")
+def test_a_run_that_had_no_thermostat_stride_goes_on_under_the_default_one():
+    system, folder = toy(constrained=True), FIXTURES / "format-1"
+    integrator = g.MTKIntegrator(system, 250, 60, 0.002)
+    context = context_for(system, integrator, TOY_POSITIONS)
+    context.loadCheckpoint((folder / "mtk-strided.chk").read_bytes())
+    energy = conserved(integrator)
+    integrator.step(30)
+    assert conserved(integrator) == pytest.approx(energy, abs=0.01)
+    assert (context.getStepCount(), integrator.getTemperature()._value) == (63, 300)
 
 
 if __name__ == "__main__":
