@@ -6,6 +6,7 @@ import tracemalloc
 import numpy as np
 import openmm
 
+from benchmarks.timing import heading, row
 from openmm_geomint import MTKIntegrator
 
 
@@ -36,8 +37,8 @@ def measure(system):
     return min(seconds), peak / 1e6
 
 
-if __name__ == "__main__":
-    results = np.array([measure(rigid_water(atoms)) for atoms in (25_000, 250_000)])
-    for label, (seconds, megabytes) in zip(("25,000", "250,000"), results, strict=True):
-        print(f"{label:>8} atoms  {seconds:6.2f} s  {megabytes:6.1f} MB")
-    print("{:>14}  {:6.1f}    {:6.1f}".format("ratio", *results[1] / results[0]))
+def main(options):
+    heading("Atoms", "Construction (s)", "Peak memory (MB)")
+    for atoms in (25_000, 250_000):
+        seconds, megabytes = measure(rigid_water(atoms))
+        row(f"{atoms:,}", f"{seconds:.2f}", f"{megabytes:.1f}")

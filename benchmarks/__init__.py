@@ -1,0 +1,1 @@
+"""Runs this package beside its peers. See docs/performance.md."""

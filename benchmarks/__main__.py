@@ -1,0 +1,58 @@
+"""Run openmm-geomint and its peers side by side, and print ratios with their spread."""
+
+import argparse
+import os
+import subprocess
+import sys
+
+import openmm
+
+from benchmarks import construction, drift, hook, other_codes, respa, sampling, steps
+
+TIMINGS = {
+    "steps": steps.main,
+    "diatomics": respa.diatomics,
+    "villin": respa.villin,
+    "codes": other_codes.main,
+    "hook": hook.main,
+    "construction": construction.main,
+}
+TABLES = TIMINGS | {"sampling": sampling.main, "drift": drift.main}
+SYSTEMS = ["lj256", "lj4000", "water", "villin", "dhfr"]
+PLATFORMS = [openmm.Platform.getPlatform(i) for i in range(openmm.Platform.getNumPlatforms())]
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument(
+    "tables",
+    nargs="*",
+    help=f"any of {', '.join(TABLES)}, or all; by default not the last two, which take hours",
+)
+parser.add_argument("--platform", default="CPU", choices=[p.getName() for p in PLATFORMS])
+parser.add_argument("--threads", type=int, nargs="+", default=[1, 2], help="of the CPU platform")
+parser.add_argument("--systems", nargs="+", choices=SYSTEMS, help="for steps")
+parser.add_argument("--rounds", type=int, help="of 100 steps each")
+parser.add_argument("--picoseconds", type=float, help="of each run, for sampling and drift")
+parser.add_argument("--edge", type=float, help="nm: a smaller box of water, for sampling")
+parser.add_argument(
+    "--barostats",
+    nargs="+",
+    default=["mtk", "piston", "rescaling", "10", "5", "2"],
+    help="for sampling: ours by these names, and Monte Carlo by its frequency",
+)
+options = parser.parse_args()
+tables = list(TABLES) if options.tables == ["all"] else options.tables or list(TIMINGS)
+if unknown := set(tables) - TABLES.keys():
+    parser.error(f"there is no table {unknown.pop()!r}. Choose from {', '.join(TABLES)}.")
+
+threads = options.threads if options.platform == "CPU" else options.threads[:1]
+if len(threads) == 1 and os.environ.get("OPENMM_CPU_THREADS") == str(threads[0]):
+    print(f"\nOpenMM {openmm.__version__}, {options.platform}, CPU threads: {threads[0]}")
+    for name in tables:
+        TABLES[name](options)
+else:
+    # OpenMM and its PME read the number of threads once, when they are loaded.
+    for number in map(str, threads):
+        limits = {"OPENMM_CPU_THREADS": number, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        command = [sys.executable, "-m", "benchmarks", *sys.argv[1:], "--threads", number]
+        if failure := subprocess.run(command, env=os.environ | limits).returncode:
+            sys.exit(failure)

@@ -1,0 +1,122 @@
+"""The Systems, each warm and with a time step that suits it."""
+
+import copy
+import functools
+import logging
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import openmm
+from openmm import app
+
+from openmm_geomint import models
+
+DATA = Path(app.__file__).parent / "data"
+
+
+@dataclass(frozen=True)
+class Case:
+    """In K, bar and ps."""
+
+    name: str
+    system: openmm.System
+    state: openmm.State
+    temperature: float
+    pressure: float
+    timestep: float
+    platform: str
+
+    def copied(self):
+        """With a System of its own, which may then be changed."""
+        return replace(self, system=copy.deepcopy(self.system))
+
+    def with_monte_carlo(self, frequency=25):
+        case = self.copied()
+        case.system.addForce(openmm.MonteCarloBarostat(self.pressure, self.temperature, frequency))
+        return case
+
+    def start(self, integrator):
+        for part in (integrator, *self.system.getForces()):
+            if hasattr(part, "setRandomNumberSeed"):
+                part.setRandomNumberSeed(1)
+        context = context_on(self.platform, self.system, integrator)
+        context.setState(self.state)
+        return context
+
+
+def context_on(name, system, integrator):
+    options = {} if name in ("Reference", "CPU") else {"Precision": "mixed"}
+    return openmm.Context(system, integrator, openmm.Platform.getPlatformByName(name), options)
+
+
+def _warm(name, system, positions, conditions, steps, platform):
+    temperature, _, timestep = conditions
+    integrator = openmm.LangevinMiddleIntegrator(temperature, 5 / (steps * timestep), timestep)
+    integrator.setRandomNumberSeed(1)
+    context = context_on(platform, system, integrator)
+    context.setPositions(positions)
+    context.applyConstraints(1e-6)
+    context.setVelocitiesToTemperature(temperature, 1)
+    integrator.step(steps)
+    state = context.getState(positions=True, velocities=True)
+    return Case(name, system, state, *conditions, platform)
+
+
+def _reduced(name, model, pressure, timestep, steps, platform):
+    units = model.units
+    conditions = model.temperature, pressure * units.pressure, timestep * units.time
+    conditions = [quantity._value for quantity in conditions]
+    return _warm(name, model.system, model.positions, conditions, steps, platform)
+
+
+def _molecular(name, system, positions, steps, platform):
+    return _warm(name, system, positions, (300, 1, 0.002), steps, platform)
+
+
+@functools.cache
+def lennard_jones(platform, atoms):
+    model = models.lennard_jones_fluid(atoms)
+    return _reduced(f"{atoms:,} Lennard-Jones", model, 1.279, 0.004, 400, platform)
+
+
+@functools.cache
+def diatomics(platform):
+    return _reduced("diatomics", models.flexible_diatomics(), 1.5, 0.001, 1000, platform)
+
+
+@functools.cache
+def water(platform, edge=None, steps=200):
+    """895 molecules with a cutoff of 0.9 nm, or a box of the given edge with one of 0.7 nm."""
+    forcefield, source = app.ForceField("tip3p.xml"), app.PDBFile(str(DATA / "tip3p.pdb"))
+    if edge:
+        source = app.Modeller(app.Topology(), [])
+        source.addSolvent(forcefield, boxSize=openmm.Vec3(edge, edge, edge))
+    system = forcefield.createSystem(source.topology, app.PME, 0.7 if edge else 0.9)
+    name = f"{source.topology.getNumResidues()} waters"
+    return _molecular(name, system, source.positions, steps, platform)
+
+
+@functools.cache
+def villin(platform):
+    pdb = app.PDBFile(str(DATA / "test.pdb"))
+    forcefield = app.ForceField("amber14-all.xml", "amber14/tip3p.xml")
+    system = forcefield.createSystem(pdb.topology, app.PME, 0.9, constraints=app.HBonds)
+    return _molecular("villin", system, pdb.positions, 100, platform)
+
+
+@functools.cache
+def dhfr(platform):
+    test = openmmtools().testsystems.DHFRExplicit(
+        nonbondedCutoff=0.9 * openmm.unit.nanometer,
+        switch_width=None,
+        ewaldErrorTolerance=5e-4,
+    )
+    test.system.addForce(openmm.CMMotionRemover())
+    return _molecular("DHFR", test.system, test.positions, 20, platform)
+
+
+def openmmtools():
+    logging.getLogger("pymbar").setLevel(logging.ERROR)
+    import openmmtools
+
+    return openmmtools
