@@ -6,6 +6,7 @@ import numpy as np
 import openmm
 from experiment import over_runs, record
 from fluids import smoothed_fluid
+from scipy.stats import linregress
 from tqdm import tqdm
 
 from openmm_geomint import (
@@ -16,6 +17,7 @@ from openmm_geomint import (
     SimulationError,
     VelocityVerletIntegrator,
 )
+from openmm_geomint.analysis import Estimate
 
 THERMOSTATS = ["implicit Nose-Hoover", "explicit Nose-Hoover", "Nose-Poincare"]
 METHODS = [*THERMOSTATS, "Verlet"]
@@ -29,7 +31,9 @@ units = model.units
 @cache
 def equilibrated(temperature, count=1, steps=10_000, fluid=model):
     """Independent fluid states. Each has the mean energy, so Verlet too keeps the temperature."""
-    integrator = NoseHooverChainIntegrator(fluid.system, 6 * units.temperature, 0.004 * units.time)
+    integrator = NoseHooverChainIntegrator(
+        fluid.system, 6 * units.temperature, 0.004 * units.time, thermostat_interval=1
+    )
     context = fluid.create_context(integrator, "CPU")
     integrator.step(steps // 10)  # melts the lattice
     integrator.setTemperature(temperature * units.temperature)
@@ -110,16 +114,16 @@ def scan(method, states, temperature, mass, timesteps, duration, interval):
 
 
 def report_scan(experiment, axes, name, method, timesteps, largest):
-    """Rows for the shortest step, the order and the longest stable step, and a curve."""
+    """Rows for the shortest step, the order over the first three, the longest stable; a curve."""
     stable = np.logical_and.accumulate(np.isfinite(largest).all(axis=1))
     if stable.sum() < 2:
         experiment.row(f"{name}: stable steps, too few for an order", stable.sum())
         return
     steps, largest = np.array(timesteps)[stable], largest[stable]
     errors = [over_runs(row) for row in largest]
-    orders = np.log(largest[1] / largest[0]) / np.log(steps[1] / steps[0])
+    fit = linregress(np.log(steps[:3]).repeat(largest.shape[1]), np.log(largest[:3]).ravel())
     experiment.row(f"{name}: error at {steps[0]}", errors[0])
-    experiment.row(f"{name}: order", over_runs(orders), theory=2)
+    experiment.row(f"{name}: order", Estimate(fit.slope, fit.stderr), theory=2)
     experiment.row(f"{name}: longest stable step", steps[-1])
     values, bars = [e.value for e in errors], [e.error for e in errors]
     axes.errorbar(steps, values, bars, fmt="o-", ms=3, lw=1, color=COLOURS[method], label=method)

@@ -26,7 +26,7 @@ def simulate(method):
             "v": np.float32(state.getVelocities(asNumpy=True) / (units.length / units.time)),
         }
 
-    return record(integrator, observe, experiment.length(20_000, 1000), EVERY, method)
+    return record(integrator, observe, experiment.length(40_000, 1000), EVERY, method)
 
 
 def reduced(estimate, factor=1):

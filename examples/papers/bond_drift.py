@@ -10,7 +10,7 @@ from openmm_geomint import analysis
 TEMPERATURE, MASS, TIMESTEP = 6.0, 0.1, 0.006
 
 experiment = Experiment(__file__, __doc__)
-STEPS, EVERY = experiment.length(200_000, 1000), 20 if experiment.quick else 100
+STEPS, EVERY = experiment.length(500_000, 1000), 20 if experiment.quick else 100
 
 
 def simulate(method):

@@ -31,5 +31,5 @@ for column, temperature in enumerate(TEMPERATURES):
 
 experiment.finish(
     f"{STARTS} starts of {DURATION} time units, at steps of {', '.join(map(str, TIMESTEPS))}.\n"
-    "The paper gives only pictures; theory is second order, here from the two shortest steps."
+    "The paper gives only pictures; theory is second order, fitted to the shortest steps."
 )

@@ -41,5 +41,5 @@ for method in bond.THERMOSTATS:
 right.set(xlabel="time", ylabel=f"relative error at a step of {SHOWN_STEP}", ylim=(-6, 6))
 experiment.finish(
     f"{STARTS} starts of {DURATION} time units; the lasting error is the second half's mean.\n"
-    "The paper gives only pictures; theory is second order, here from the two shortest steps."
+    "The paper gives only pictures; theory is second order, fitted to the shortest steps."
 )

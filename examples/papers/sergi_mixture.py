@@ -51,10 +51,10 @@ def simulate():
     return {key: np.concatenate([first[key], second[key]]) for key in first}
 
 
-def unlike_neighbours(x):
+def unlike_neighbours(x, kinds=KINDS):
     """Their share among the pairs that are closer than 1.5."""
     i, j = KDTree(x, boxsize=EDGE).query_pairs(1.5, output_type="ndarray").T
-    return np.mean(KINDS[i] != KINDS[j])
+    return np.mean(kinds[i] != kinds[j], axis=0)
 
 
 whole = experiment.series("mixture", simulate)
@@ -72,6 +72,10 @@ for name, run, axes, share in ("no bias", mixed, before, RANDOM), ("bias", biase
     axes.scatter(*run["x"][-1].T, 25, np.where(KINDS, "k", "w"), edgecolors="k", lw=0.5)
     axes.set(title=name, aspect="equal", xlim=(0, EDGE), ylim=(0, EDGE))
 experiment.row("bias: its first value", round(biased["bias"][0], 1))
+# Without the bias the kinds are only tags, so shuffling them shows what chance alone can do.
+shuffles = np.random.default_rng(1).permuted(np.tile(KINDS[:, None], 200), axis=0)
+chance = np.mean([unlike_neighbours(x, shuffles) for x in after(mixed, 0.5)["x"]], axis=0)
+experiment.row("shuffled tags: deviation of the unlike share", round(chance.std(), 3))
 
 time = biased["step"] * TIMESTEP
 for key in "potential", "bias":

@@ -45,7 +45,7 @@ def simulate(name, timestep, steps, every):
 
 portraits, profiles = experiment.figure(2, 4, height=2.3, sharex="row", sharey="row")
 for index, name in enumerate(CASES):
-    steps = experiment.length(400_000, 5000)
+    steps = experiment.length(1_200_000, 5000)
     run = experiment.series(f"portrait-{index}", simulate, name, TIMESTEP, steps, 50)
     steps = experiment.length(20_000, 500)
     fine = experiment.series(f"energy-{index}", simulate, name, PAPER_STEP, steps, 50)

@@ -47,7 +47,7 @@ def simulate(density, temperature):
             "invariant": integrator.conserved_energy() / units.energy,
         }
 
-    steps = experiment.length(25_000, 1000)
+    steps = experiment.length(50_000, 1000)
     return record(
         integrator, observe, steps, 10 if experiment.quick else 20, f"{density}, T = {temperature}"
     )

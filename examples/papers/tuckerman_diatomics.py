@@ -86,7 +86,7 @@ def averages(split, n):
             "unshifted U/N": (unshifted + bonds.getPotentialEnergy() / units.energy) / ATOMS,
         }
 
-    steps, every = experiment.length(4000, 40), 4 if experiment.quick else 20
+    steps, every = experiment.length(5000, 40), 4 if experiment.quick else 20
     return record(integrator, observe, steps, every, f"{split}, n = {n}")
 
 

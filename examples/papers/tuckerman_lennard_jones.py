@@ -69,14 +69,14 @@ def constant_pressure(tau_p, tau_b):
     for name, count in ("p_eta1", 3), ("p_eta2", 1):
         momenta = random.normal(0, spread * count**0.5, (ATOMS, 1))
         integrator.set_variable(name, np.repeat(momenta, 3, axis=1))
-    return run(integrator, context, experiment.length(8000, 40), f"tau = {tau_p}, {tau_b}")
+    return run(integrator, context, experiment.length(25_000, 40), f"tau = {tau_p}, {tau_b}")
 
 
 def constant_energy():
     integrator = VelocityVerletIntegrator(model.system, TIMESTEP * units.time)
     context = model.create_context(integrator, "CPU")
     integrator.start_from(melted())
-    return run(integrator, context, experiment.length(4000, 40), "Verlet")
+    return run(integrator, context, experiment.length(25_000, 40), "Verlet")
 
 
 def energy_rows(name, energy, paper=""):

@@ -42,5 +42,5 @@ for timestep in 0.1, 0.5, 1.1, 1.9:
     right.plot(time[early], (shadow / shadow[0])[early], "k", linewidth=1)
 
 left.set(xlabel="q", ylabel="p", xlim=(-1.1, 2.2), aspect="equal")
-right.set(xlabel="time", ylabel="H and its shadow (black), over the start")
+right.set(xlabel="time", ylabel="H/H(0); the shadow in black")
 experiment.finish("The paper gives the formula and no figures. Ranges are relative to the start.")
