@@ -98,12 +98,13 @@ class LogReporter(Reporter):
     def _read(self, context: openmm.Context) -> Row:
         if self._observer is None or self._observer.context is not context:
             self._observer = Observer(context)
-        row = self._observer.state()
-        if self._pressure == "tensor":
-            row |= self._observer.pressure_tensor(self._scaling)
-        elif self._pressure and self._observer.facts.periodic:
-            row |= self._observer.pressure(self._scaling)
-        return row | self._observer.bath_state()
+        with self._observer.same_noise():
+            row = self._observer.state()
+            if self._pressure == "tensor":
+                row |= self._observer.pressure_tensor(self._scaling)
+            elif self._pressure and self._observer.facts.periodic:
+                row |= self._observer.pressure(self._scaling)
+            return row | self._observer.bath_state()
 
     def _start(self, header: list[str]) -> None:
         line = ",".join(f'"{name}"' for name in header)

@@ -1,5 +1,7 @@
 """Reads the log's columns from any Context. What does not apply is left out."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,7 @@ from openmm import unit
 
 from openmm_geomint.box.frame import Frame, group_mask, read_box
 from openmm_geomint.box.pressure import compute_pressure, compute_pressure_tensor
+from openmm_geomint.box.transaction import _load_checkpoint
 from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, plain
 from openmm_geomint.inputs.system import Array, is_barostat, read_system
 from openmm_geomint.integrators.observables import _kinetic_energy
@@ -33,6 +36,18 @@ class Observer:
         self.monte_carlo = next((f for f in forces if is_barostat(f) and f.getFrequency()), None)
         self.disturbed = bool(self.monte_carlo or self.facts.thermostats)
         """Whether a Force makes random moves, whose energy nothing books."""
+
+    @contextmanager
+    def same_noise(self) -> Iterator[None]:
+        """Give back the random numbers that Reference and CPU draw when an energy is read."""
+        on_host = self.context.getPlatform().getName() in ("Reference", "CPU")
+        random = on_host and self.baths and self.integrator.traits.stochastic
+        saved = self.context.createCheckpoint() if random else None
+        try:
+            yield
+        finally:
+            if saved:
+                _load_checkpoint(self.context, saved)
 
     def state(self) -> Row:
         context, integrator, facts = self.context, self.integrator, self.facts

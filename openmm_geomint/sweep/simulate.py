@@ -69,6 +69,7 @@ class _Run:
         self._context.getIntegrator().step(steps)
         self.made += steps
         if self.made == next_sample:
+            self._advise_on_stride()
             for name, value in self._observer.sample().items():
                 self._require_finite(name, value)
                 self._rows[name].append(value)
@@ -92,6 +93,15 @@ class _Run:
             self._context.createCheckpoint(),
         )
         storage.save(self._job.path, record, self._job.scratch("partial"))
+
+    def _advise_on_stride(self) -> None:
+        runtime = getattr(self._context.getIntegrator(), "_runtime", None)
+        if runtime and runtime.store["_phase"]:
+            warnings.warn(
+                f"Samples fall within a stride of {runtime.program.period} steps, where the state "
+                "is not time-symmetric. Make equilibration and interval multiples of it.",
+                stacklevel=1,
+            )
 
     def _new_context(self) -> openmm.Context:
         system, integrator = self._job.point._build()

@@ -1,7 +1,6 @@
 """Copies of the user's run. Every check works on one of these."""
 
 import copy
-import re
 from typing import Any
 
 import openmm
@@ -51,16 +50,6 @@ def copy_run(
         store["_ramp_steps"] = 0
         integrator.step(-int(store["_phase"]) % integrator.program.period)
     return Observer(twin)
-
-
-def is_random(integrator: SchemeIntegrator) -> bool:
-    """Whether it says so, or, as a scheme of the user's own may not, draws random numbers."""
-    draws = re.search(r"\b(gaussian|uniform)\b", str(integrator.program))
-    return is_declared_random(integrator) or bool(draws)
-
-
-def is_declared_random(integrator: SchemeIntegrator) -> bool:
-    return bool(getattr(integrator.traits, "stochastic", False))
 
 
 def reference_context(system: openmm.System, integrator: openmm.Integrator) -> openmm.Context:

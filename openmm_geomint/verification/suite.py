@@ -18,7 +18,7 @@ from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, Quantity
 from openmm_geomint.reporters import columns
 from openmm_geomint.reporters.observer import Observer
 from openmm_geomint.verification import ensembles, sampling
-from openmm_geomint.verification.copies import copy_run, is_declared_random, is_random
+from openmm_geomint.verification.copies import copy_run
 from openmm_geomint.verification.jacobian import check_jacobian
 from openmm_geomint.verification.phase import PhaseSpace
 from openmm_geomint.verification.sampling import Samples
@@ -133,12 +133,12 @@ class _Suite:
         user, integrator = self._user, self._user.integrator
         if name in _ENSEMBLE:
             return self._reason_to_skip_ensemble(name)
-        if user.baths and not is_random(integrator):
+        if user.baths and not integrator.traits.stochastic:
             return ""
         if user.baths and name in _GEOMETRY:
             return "The scheme draws random numbers."
         if user.baths:
-            booked = is_declared_random(integrator) or user.baths.with_energy
+            booked = user.baths.with_energy
             return "" if booked else "The scheme draws random numbers, and books no heat."
         if name in _GEOMETRY:
             return "This needs an integrator of this package, whose variables are declared."

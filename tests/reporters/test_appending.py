@@ -8,7 +8,8 @@ import mdtraj
 import numpy as np
 import pytest
 from support.contexts import velocities
-from support.simulations import toy_simulation
+from support.schemes import TOY_POSITIONS, default_schemes_that, toy
+from support.simulations import simulate, toy_simulation
 
 from openmm_geomint import MTKIntegrator, NoseHooverChainIntegrator
 from openmm_geomint.analysis import read_log, velocity_autocorrelation
@@ -48,6 +49,25 @@ def test_a_restart_after_a_crash_gives_the_unbroken_log(tmp_path):
         second.step(100)
     with pytest.warns(UserWarning, match="Of its 12 rows, the 2 that were replaced"):
         np.testing.assert_allclose(read_log(path), read_log(tmp_path / "whole.csv"), atol=1e-8)
+
+
+@pytest.mark.parametrize("platform", ["Reference", "CPU"])
+@default_schemes_that(lambda scheme: scheme.stochastic)
+def test_a_restart_goes_on_with_the_same_noise(scheme, platform, tmp_path):
+    def start(name):
+        system = toy()
+        simulation = simulate(system, scheme.build(system), TOY_POSITIONS, platform=platform)
+        simulation.reporters.append(LogReporter(tmp_path / name, 20, append=True))
+        return simulation
+
+    start("whole.csv").step(80)
+    (first := start("parts.csv")).step(40)
+    checkpoint = first.context.createCheckpoint()
+    (second := start("parts.csv")).context.loadCheckpoint(checkpoint)
+    second.step(40)
+    whole, parts = (read_log(tmp_path / name) for name in ("whole.csv", "parts.csv"))
+    np.testing.assert_allclose(parts, whole, atol=1e-8)
+    assert whole["Energy of heat (kJ/mole)"].all()
 
 
 @pytest.mark.parametrize("kept", [0, 30, -1])

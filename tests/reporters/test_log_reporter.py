@@ -43,9 +43,11 @@ def test_the_same_holds_for_the_variants(scheme, tmp_path):
 
 
 def check_parts_and_trajectory(scheme, tmp_path):
-    quiet, logged = (toy_simulation(scheme.build) for _ in range(2))
+    quiet = toy_simulation(scheme.build)
     steps = max(2, quiet.integrator.program.period)
     quiet.step(2 * steps)
+    # Only now, since all Contexts draw from one stream of random numbers.
+    logged = toy_simulation(scheme.build)
     logged.reporters.append(VelocityReporter(tmp_path / "v.dcd", steps))
     last = run(logged, tmp_path / "log.csv", steps).iloc[-1]
     states = (whole_state(s.integrator, s.context) for s in (quiet, logged))
@@ -143,10 +145,20 @@ def test_a_baths_temperature_is_p_times_de_dp(kind, tmp_path):
     assert expected > 1e-3
 
 
-def test_a_report_in_mid_stride_gets_one_warning(tmp_path):
-    simulation = toy_simulation(lambda system: MTKIntegrator(system, 250, 60, 0.004))
-    with pytest.warns(UserWarning, match="15 steps into a stride of 20") as caught:
-        run(simulation, tmp_path / "log.csv", 15)
+@pytest.mark.parametrize(
+    ("build", "words"),
+    [
+        (lambda system: MTKIntegrator(system, 250, 60, 0.004), "12 steps into a stride of 20"),
+        (
+            lambda system: NoseHooverChainIntegrator(system, 250, 0.004),
+            "2 steps into a stride of 5",
+        ),
+    ],
+    ids=["barostat", "thermostat"],
+)
+def test_a_report_in_mid_stride_gets_one_warning(build, words, tmp_path):
+    with pytest.warns(UserWarning, match=words) as caught:
+        run(toy_simulation(build), tmp_path / "log.csv", 12)
     assert len(caught) == 1
 
 

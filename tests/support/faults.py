@@ -37,6 +37,11 @@ def started(build, **fluid):
     return context
 
 
+def seeded(integrator):
+    integrator.setRandomNumberSeed(1)
+    return integrator
+
+
 def berendsen(time=0.5):
     updates = {"twice_K": "sum(m*v*v)", "v": f"v*sqrt(1 + t/{time}*(dof*kT/twice_K - 1))"}
     return Flow(updates, [KT, Variable("twice_K")])

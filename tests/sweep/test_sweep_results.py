@@ -12,8 +12,10 @@ from support.systems import periodic_system
 
 from openmm_geomint import (
     BiasedNoseHooverIntegrator,
+    LangevinPistonIntegrator,
     MTKIntegrator,
     SimulationError,
+    StochasticRescalingIntegrator,
     VelocityVerletIntegrator,
     analysis,
 )
@@ -121,11 +123,27 @@ def a_forces_noise_alone(name):
 
 def piston(name):
     system = wells()
-    integrator = MTKIntegrator(system, 300, 20, 0.002, barostat_interval=4, **SHORT_CHAIN)
+    integrator = MTKIntegrator(system, 300, 20, 0.002, barostat_interval=5, **SHORT_CHAIN)
     return StatePoint(system, integrator, START, name=name)
 
 
+def from_rest(kind, name):
+    system = wells()
+    integrator = kind(system, temperature=300, pressure=20, timestep=0.002, barostat_interval=5)
+    integrator.setRandomNumberSeed(5)
+    return StatePoint(system, integrator, START, name=name, initial_temperature=0)
+
+
+def langevin_piston(name):
+    return from_rest(LangevinPistonIntegrator, name)
+
+
+def rescaling(name):
+    return from_rest(StochasticRescalingIntegrator, name)
+
+
 RANDOM = [velocities_alone, noise_alone, custom_noise_alone, a_forces_noise_alone]
+RANDOM += [langevin_piston, rescaling]
 
 
 @pytest.mark.parametrize("platform", ["Reference", "CPU"])
@@ -154,6 +172,17 @@ def test_more_steps_continue_the_same_trajectory(point, platform, tmp_path):
     run([point("a")], tmp_path / "parts", steps=30, **options)
     run([langevin()], tmp_path / "something else in between")
     assert_identical(whole, run([point("a")], tmp_path / "parts", steps=100, **options)[0])
+
+
+@pytest.mark.parametrize("point", [piston, langevin_piston, rescaling])
+def test_a_run_resumes_in_mid_stride_and_warns_of_samples_there(point, tmp_path):
+    options = {"interval": 7, "record": ["conserved_energy", "pressure"]}
+    with pytest.warns(RuntimeWarning, match="within a stride of 5 steps"):
+        (whole,) = run([point("a")], tmp_path / "whole", steps=49, **options)
+        run([point("a")], tmp_path, steps=14, **options)
+        (resumed,) = run([point("a")], tmp_path, steps=49, **options)
+    assert_identical(whole, resumed)
+    assert len(resumed.warnings) == 1
 
 
 def test_a_rerun_runs_only_what_is_missing(tmp_path):
@@ -206,7 +235,7 @@ def test_reordered_points_and_copied_files_are_refused(tmp_path):
 
 def test_a_target_set_after_construction_is_a_change(tmp_path):
     system = wells()
-    integrator = MTKIntegrator(system, 300, 20, 0.002, **SHORT_CHAIN)
+    integrator = MTKIntegrator(system, 300, 20, 0.002, barostat_interval=5, **SHORT_CHAIN)
     run([StatePoint(system, integrator, START)], tmp_path)
     integrator.setPressure(21)
     with pytest.raises(ValueError, match="different integrator"):
@@ -235,7 +264,7 @@ def test_a_workers_warning_reaches_the_caller_every_time(tmp_path):
             run([point], tmp_path)
 
 
-@pytest.mark.parametrize("point", [piston, noise_alone])
+@pytest.mark.parametrize("point", [piston, noise_alone, langevin_piston])
 def test_another_openmms_checkpoint_is_replaced_by_the_state(point, tmp_path):
     (whole,) = run([point("a")], tmp_path / "whole", steps=60)
     run([point("a")], tmp_path, steps=30)

@@ -5,14 +5,16 @@ import openmm
 import pytest
 from scipy.stats import binom
 from support.contexts import K_B, context_for, masses, velocities
-from support.faults import TEMPERATURE, berendsen, nose_hoover, soft_fluid, started
+from support.faults import TEMPERATURE, berendsen, nose_hoover, seeded, soft_fluid, started
 from support.processes import assert_standard_normal, autoregressive, ringing
 
 from openmm_geomint import (
     Flow,
     GeometricIntegrator,
+    LangevinPistonIntegrator,
     MTKIntegrator,
     NoseHooverChainIntegrator,
+    StochasticRescalingIntegrator,
     Variable,
     VelocityVerletIntegrator,
     models,
@@ -28,7 +30,7 @@ CHAIN = {"thermostat_time": 0.3, "chain_stages": 1, "chain_length": 2}
 
 
 def own(thermostat):
-    return started(lambda system: GeometricIntegrator(system, STEP, thermostat=thermostat))
+    return started(lambda system: seeded(GeometricIntegrator(system, STEP, thermostat=thermostat)))
 
 
 def one_check(context, name, steps, **options):
@@ -83,6 +85,14 @@ def test_the_drift_sees_a_wrong_share_of_the_energy_and_a_step_that_is_too_long(
     assert check.status == "fail"
     assert check.figures["drift"] > 1e-6
     assert one_check(hasty, "drift", 1000, max_drift=1).status == "pass"
+
+
+def test_noise_of_the_users_is_not_blamed_for_heat_that_it_does_not_book_but_for_its_size():
+    too_loud = Flow({"v": f"0.9*v + sqrt(1.2*0.19*{K_B * TEMPERATURE}/m)*gaussian"})
+    options = {"steps": 3000, "checks": ["drift", "kinetic"], "temperature": TEMPERATURE}
+    drift, kinetic = verify(own(too_loud), **options).checks.values()
+    assert (drift.status, kinetic.status) == ("not applicable", "fail")
+    assert abs(kinetic.figures["mean"] - 1.2) < 4 * kinetic.figures["mean error"]
 
 
 def test_a_short_run_of_a_right_scheme_is_inconclusive_and_asks_for_more():
@@ -155,6 +165,33 @@ def test_right_schemes_pass_everything(ensemble, tmp_path):
     assert verdict
     skipped = [name for name, check in verdict.checks.items() if check.status == "not applicable"]
     assert skipped == ["pressures"] * (ensemble == "NVT")
+
+
+def langevin_piston(system):
+    options = {"friction": 5, "barostat_interval": 5}
+    return seeded(LangevinPistonIntegrator(system, TEMPERATURE, 200, STEP, **options))
+
+
+def rescaling(system):
+    options = {"compressibility": 3e-3, "barostat_interval": 5}
+    return seeded(StochasticRescalingIntegrator(system, TEMPERATURE, 0.01, 200, **options))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("build", "steps"), [(langevin_piston, 40_000), (rescaling, 100_000)])
+def test_stochastic_schemes_pass_all_that_applies(build, steps):
+    print(verdict := verify(started(build), steps=steps))
+    assert [c.status for c in verdict.checks.values()] == ["not applicable"] * 3 + ["pass"] * 4
+
+
+@pytest.mark.parametrize("build", [langevin_piston, rescaling])
+def test_a_stochastic_schemes_second_run_has_other_noise(build):
+    context, ends = started(build), []
+    for reseed in (False, False, True):
+        run = copy_run(context, reseed=reseed)
+        run.integrator.step(10)
+        ends.append(velocities(run.context)[0, 0])
+    assert ends[0] == ends[1] != ends[2]
 
 
 def test_the_run_at_the_second_state_has_random_numbers_of_its_own():

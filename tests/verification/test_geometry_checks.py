@@ -5,7 +5,7 @@ import openmm
 import pytest
 from openmm import unit
 from support.contexts import context_for
-from support.faults import TEMPERATURE, berendsen, nose_hoover, soft_fluid, started
+from support.faults import TEMPERATURE, berendsen, nose_hoover, seeded, soft_fluid, started
 from support.schemes import default_schemes, every_scheme, toy
 from support.systems import small_water
 
@@ -14,7 +14,9 @@ from openmm_geomint import (
     Flow,
     GeometricIntegrator,
     Kick,
+    LangevinPiston,
     MTKIntegrator,
+    NoseHooverChain,
     NoseHooverChainIntegrator,
     SchemeIntegrator,
     Sequence,
@@ -34,19 +36,24 @@ def statuses(context, checks=GEOMETRY):
     return " ".join(check.status for check in verdict.checks.values())
 
 
+def due(scheme):
+    """Noise is not reversible, and a shorter step draws other numbers: neither pass nor fail."""
+    return " ".join(["not applicable" if scheme.stochastic else "pass"] * 3)
+
+
 @default_schemes
 def test_every_integrator_passes(scheme):
     _, context = scheme.start(barostat_interval=4)
-    assert statuses(context) == "pass pass pass"
+    assert statuses(context) == due(scheme)
 
 
 @pytest.mark.slow
 @every_scheme
 def test_every_variant_passes_on_its_system_and_on_the_stand_in(scheme):
-    assert statuses(scheme.start()[1]) == "pass pass pass"
+    assert statuses(scheme.start()[1]) == due(scheme)
     if not scheme.local_baths:
         _, context = scheme.start(system=toy(constrained=True, remove_momentum=True))
-        assert statuses(context) == "pass pass pass"
+        assert statuses(context) == due(scheme)
 
 
 @pytest.mark.parametrize(
@@ -65,6 +72,21 @@ def test_every_variant_passes_on_its_system_and_on_the_stand_in(scheme):
 def test_a_thermostat_of_the_users(thermostat, expected):
     context = started(lambda system: GeometricIntegrator(system, 0.02, thermostat=thermostat))
     assert statuses(context) == expected
+
+
+@pytest.mark.parametrize("interval", [3, 7])
+def test_a_thermostats_stride_is_checked_whole_from_wherever_the_run_stands(interval):
+    options = {"thermostat_interval": interval, "thermostat_time": 0.3}
+    context = started(lambda s: NoseHooverChainIntegrator(s, TEMPERATURE, 0.005, **options))
+    assert context.getStepCount() % interval
+    assert statuses(context) == "pass pass pass"
+
+
+def test_noise_in_the_barostat_alone_rules_out_the_geometry_but_not_the_drift():
+    parts = {"thermostat": NoseHooverChain(TEMPERATURE), "barostat": LangevinPiston(200)}
+    context = started(lambda system: seeded(GeometricIntegrator(system, 0.002, **parts)))
+    verdict = verify(context, steps=1000, checks=[*GEOMETRY, "drift"])
+    assert [c.status for c in verdict.checks.values()] == ["not applicable"] * 3 + ["pass"]
 
 
 def test_the_order_of_a_raw_scheme_is_measured():

@@ -7,11 +7,16 @@ import numpy as np
 import openmm
 import pytest
 from support.contexts import context_for, find_platform, snapshot
-from support.faults import TEMPERATURE, soft_fluid, started
+from support.faults import TEMPERATURE, seeded, soft_fluid, started
 from support.schemes import TOY_POSITIONS, toy
 from support.simulations import toy_simulation
 
-from openmm_geomint import MTKIntegrator, NoseHooverChainIntegrator, VelocityVerletIntegrator
+from openmm_geomint import (
+    LangevinPistonIntegrator,
+    MTKIntegrator,
+    NoseHooverChainIntegrator,
+    VelocityVerletIntegrator,
+)
 from openmm_geomint.verification import verify
 
 
@@ -30,7 +35,11 @@ def random(system):
     return integrator
 
 
-@pytest.mark.parametrize("build", [in_mid_stride_and_mid_ramp, random])
+def stochastic(system):
+    return seeded(LangevinPistonIntegrator(system, 250, 60, 0.004))
+
+
+@pytest.mark.parametrize("build", [in_mid_stride_and_mid_ramp, random, stochastic])
 def test_the_users_run_goes_on_as_if_nothing_had_happened(build):
     ends = []
     for verified in (False, True):
