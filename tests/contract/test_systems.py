@@ -83,7 +83,8 @@ def assert_second_order(scheme, system, start, timestep, platform, samples):
         context.applyVelocityConstraints(1e-8)
         stride = integrator.program.period
         energies, old_box = [conserved(integrator)], box(context)
-        for _ in range(samples):
+        # In a longer run, a flexible cell of so few atoms would collapse.
+        for _ in range(min(samples, 100 // stride)):
             integrator.step(stride * refinement)
             energies.append(conserved(integrator))
         errors.append(np.ptp(energies))
@@ -92,8 +93,23 @@ def assert_second_order(scheme, system, start, timestep, platform, samples):
     return integrator, context
 
 
-@pytest.mark.parametrize("name", REAL)
-@default_schemes
+# Their Contexts take many seconds to make.
+HEAVY = ("amoeba", "charmm")
+
+
+@pytest.mark.parametrize(
+    ("scheme", "name"),
+    [
+        pytest.param(
+            *scheme.values,
+            name,
+            id=f"{scheme.id}-{name}",
+            marks=[pytest.mark.slow] * (name in HEAVY and scheme.id != "MTK-default"),
+        )
+        for scheme in default_schemes.args[1]
+        for name in REAL
+    ],
+)
 def test_real_systems(scheme, name):
     system, start = real_system(name)
     if scheme.barostatted and name == "implicit":
@@ -131,7 +147,7 @@ def test_frozen_atoms_stay_still_in_the_box(scheme):
     system.setParticleMass(3, 0)
     integrator, context = assert_second_order(scheme, system, TOY_POSITIONS, 0.002, "Reference", 20)
     assert integrator.degrees_of_freedom == 9
-    assert_same(positions(context)[3] / box(context)[0, 0], TOY_POSITIONS[3] / 1.5)
+    assert_same(positions(context)[3] @ np.linalg.inv(box(context)), TOY_POSITIONS[3] / 1.5)
     assert not velocities(context)[3].any()
     assert np.isfinite(compute_pressure(context).value_in_unit(openmm.unit.bar))
 

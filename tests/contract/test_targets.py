@@ -53,15 +53,17 @@ def test_set_targets_act_as_if_they_had_been_given_at_construction(scheme):
 
 @baths
 def test_the_conserved_energy_stays_level_through_jumps_and_ramps(scheme):
-    integrator, _ = scheme.start(0.0005)
+    # A flexible cell has six pistons to add to the error of the step.
+    steps = 400 if scheme.cell == "flexible" else 200
+    integrator, _ = scheme.start(0.1 / steps)
     targets = new_targets(scheme)
     old = get_targets(integrator, targets)
-    integrator.step(200)
+    integrator.step(steps)
     energy = conserved(integrator)
     set_targets(integrator, targets)
     assert conserved(integrator) == pytest.approx(energy, abs=1e-10)
     integrator.ramp(0.1, **old)
-    integrator.step(200)
+    integrator.step(steps)
     # The changes put in some kJ/mol.
     assert conserved(integrator) == pytest.approx(energy, abs=2e-3)
 
