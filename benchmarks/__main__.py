@@ -7,10 +7,11 @@ import sys
 
 import openmm
 
-from benchmarks import construction, drift, hook, other_codes, respa, sampling, steps
+from benchmarks import construction, drift, hook, other_codes, profile, respa, sampling, steps
 
 TIMINGS = {
     "steps": steps.main,
+    "profile": profile.main,
     "diatomics": respa.diatomics,
     "villin": respa.villin,
     "codes": other_codes.main,

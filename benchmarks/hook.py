@@ -1,12 +1,10 @@
 """The share of a run that is spent outside OpenMM's steps and force evaluations, by size."""
 
-import time
-from unittest import mock
-
 import numpy as np
 import openmm
 
 from benchmarks import systems
+from benchmarks.profile import split
 from benchmarks.timing import heading, row
 from openmm_geomint import MTKIntegrator
 
@@ -41,30 +39,6 @@ def tiled(case, counts):
     return system, positions.reshape(-1, 3), velocities
 
 
-def one_stride(integrator):
-    """Its seconds: in all, and apart from OpenMM's steps and the probes' evaluations."""
-    inside = []
-
-    def timed(owner, name, counts):
-        original = getattr(owner, name)
-
-        def call(*arguments, **keywords):
-            start = time.perf_counter()
-            result = original(*arguments, **keywords)
-            inside.append((time.perf_counter() - start) * counts(keywords))
-            return result
-
-        return mock.patch.object(owner, name, call)
-
-    steps = timed(openmm.CustomIntegrator, "step", lambda _: True)
-    probes = timed(openmm.Context, "getState", lambda keywords: keywords.get("energy", False))
-    with steps, probes:
-        start = time.perf_counter()
-        integrator.step(STRIDE)
-        total = time.perf_counter() - start
-    return total, total - sum(inside)
-
-
 def main(options):
     case = systems.water(options.platform)
     heading("Atoms", "Stride (s)", "Hook (ms)", "Hook per atom (ns)", "Share")
@@ -76,6 +50,7 @@ def main(options):
         context.setVelocities(velocities)
         integrator.step(STRIDE // 2 + 1)
         integrator.set_variable("piston_age", 2**20 + 1)
-        total, hook = one_stride(integrator)
+        *others, hook = split(integrator.step, STRIDE)
+        total = sum(others) + hook
         cells = f"{total:.1f}", f"{1e3 * hook:.1f}", f"{1e9 * hook / len(positions):.0f}"
         row(f"{len(positions):,}", *cells, f"{hook / total:.2%}")

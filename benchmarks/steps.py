@@ -24,7 +24,8 @@ MAIN = ["NVT", "NPT"]
 STOCHASTIC = [name for name, peer in PEERS.items() if peer == LANGEVIN_MC]
 
 
-def contestant(name, case):
+def prepare(name, case):
+    """The case, with any Monte Carlo barostat, and the integrator."""
     system, T, P, dt = case.system, case.temperature, case.pressure, case.timestep
     build = {
         "NVT": lambda: g.NoseHooverChainIntegrator(system, T, dt),
@@ -47,7 +48,7 @@ def contestant(name, case):
         NOSE_MC: lambda: openmm.NoseHooverIntegrator(T, 10, dt),
         LANGEVIN_MC: lambda: openmm.LangevinMiddleIntegrator(T, 1, dt),
     }[name]
-    return runner(case.with_monte_carlo() if "Monte Carlo" in name else case, build())
+    return case.with_monte_carlo() if "Monte Carlo" in name else case, build()
 
 
 def main(options):
@@ -64,7 +65,7 @@ def main(options):
         build, rounds, others = table[key]
         case, names = build(), MAIN + others
         everyone = dict.fromkeys([*names, *map(PEERS.get, names)])
-        runners = {name: contestant(name, case) for name in everyone}
+        runners = {name: runner(*prepare(name, case)) for name in everyone}
         seconds = race(runners, options.rounds or rounds)
         for name in names:
             cost = f"{1e3 * np.median(seconds[name]):.3g}"
