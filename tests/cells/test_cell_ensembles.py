@@ -32,7 +32,8 @@ def gas(system, start, pressure=P / BAR, **options):
         ]
         return [*box(context).diagonal(), *twice_kinetic]
 
-    rows = sample(integrator, observe, 1500, 24, 400)
+    # Six components that share one chain take long to share their energy.
+    rows = sample(integrator, observe, 4500 if len(names) == 6 else 1500, 24, 400)
     for name, column in zip(names, rows[:, 3:].T, strict=True):
         assert_agrees(f"2 K/kT of {name}", estimate(column / KT), 1, resolves=0.5)
     return rows[:, :3]
@@ -109,7 +110,7 @@ def relax(structure, strides):
 
 @pytest.fixture(scope="module")
 def fcc_boxes():
-    return relax("fcc", 6000)
+    return relax("fcc", 12_000)
 
 
 def parameters(vectors):

@@ -22,8 +22,9 @@ def piston(**options):
     return g.LangevinPiston(P / BAR, time=0.6, friction=2, interval=2, **options)
 
 
-def rescaling(**options):
-    return g.CellRescaling(P / BAR, time=1, compressibility=BAR / P, interval=1, **options)
+def rescaling(time=1, **options):
+    """The noise grows as V falls. One seed in 20 finds a V so small that the move is refused."""
+    return g.CellRescaling(P / BAR, time=time, compressibility=BAR / P, interval=1, **options)
 
 
 def edges(thermostat, barostat, *forces, samples=1200, every=20, timestep=0.04):
@@ -44,7 +45,7 @@ def edges(thermostat, barostat, *forces, samples=1200, every=20, timestep=0.04):
         pytest.param(RESCALING, rescaling(), id="rescaling-cell", marks=slow),
         pytest.param(LANGEVIN, rescaling(), id="langevin-cell", marks=slow),
         pytest.param(RESCALING, piston(), id="rescaling-piston", marks=slow),
-        pytest.param(g.NoseHooverChain(T, time=0.5), rescaling(), id="chain-cell", marks=slow),
+        pytest.param(g.NoseHooverChain(T, time=0.3), rescaling(), id="chain-cell", marks=slow),
         pytest.param(LANGEVIN, g.MTKBarostat(P / BAR, interval=4), id="langevin-mtk", marks=slow),
     ],
 )
@@ -73,7 +74,12 @@ def test_cell_rescaling_relaxes_the_volume_at_its_rate():
 @pytest.mark.parametrize("barostat", [piston, rescaling])
 def test_each_cell_has_the_weight_that_it_has_under_mtk(barostat, cell):
     shape = openmm.CustomVolumeForce(f"{KT}*{SHAPE}")
-    found = edges(LANGEVIN, barostat(cell=cell), shape, samples=1500, every=30, timestep=0.02)
+    options, every = {}, 30
+    if cell == "flexible":
+        # Its shears are stiff, and cell rescaling must be slower for them.
+        options, every = {"time": 3} if barostat is rescaling else {}, 50
+    parts = LANGEVIN, barostat(cell=cell, **options), shape
+    found = edges(*parts, samples=1500, every=every, timestep=0.02)
     assert_agrees("PV/kT", estimate(found.prod(axis=1) * P / KT), 4, resolves=0.7)
     elongation, resolves = np.log(found[:, 0] / found[:, 2]), 2 / SHAPE_STIFFNESS
     expected = 4 / SHAPE_STIFFNESS * (cell == "flexible")
