@@ -39,7 +39,7 @@ def simulate():
             "conserved": integrator.conserved_energy() / units.energy,
         }
 
-    return record(integrator, observe, experiment.length(240_000, 1000), 10, "cosine")
+    return record(integrator, observe, experiment.length(160_000, 1000), 10, "cosine")
 
 
 def potential(q, volume):
