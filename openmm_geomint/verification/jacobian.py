@@ -16,6 +16,8 @@ MOST_PARTICLES = 8
 _EXACT = 1e-6
 _DIFFERENCE = 1e-5
 _FEWEST_STEPS = 4
+_LEAST_CHANGE = 100 * _EXACT
+_MOST_WAITS = 50
 
 
 def check_jacobian(space: PhaseSpace) -> Check:
@@ -27,6 +29,9 @@ def check_jacobian(space: PhaseSpace) -> Check:
     if not own:
         space = PhaseSpace(stand_in(space.run))
     space.settle()
+    has_metric = any(v.log_metric != "0" for v in space.variables)
+    if has_metric:
+        _wait_for_friction(space)
     expected, found = _log_determinants(space, _DIFFERENCE)
     miss = abs(found - expected)
     figures = {"log determinant": found, "expected": expected}
@@ -37,8 +42,7 @@ def check_jacobian(space: PhaseSpace) -> Check:
         return Check(status, f"{summary} {comment}".strip(), figures)
 
     if miss < _EXACT:
-        has_metric = any(v.log_metric != "0" for v in space.variables)
-        if has_metric and abs(expected) < 100 * _EXACT:
+        if has_metric and abs(expected) < _LEAST_CHANGE:
             return conclude(INCONCLUSIVE, "The baths move too little to test their metric.")
         return conclude(PASS)
     if abs(_log_determinants(space, _DIFFERENCE / 4)[1] - found) > miss / 10:
@@ -54,6 +58,21 @@ def check_jacobian(space: PhaseSpace) -> Check:
     return conclude(FAIL, "The scheme does not keep the measure that its log_metric declares.")
 
 
+def _few_steps(space: PhaseSpace) -> int:
+    return space.run.period * math.ceil(_FEWEST_STEPS / space.run.period)
+
+
+def _wait_for_friction(space: PhaseSpace) -> None:
+    """Go on to where the next few steps change the metric. A bath may be passing through zero."""
+    context, integrator = space.context, space.integrator
+    for _ in range(_MOST_WAITS):
+        saved, metric = context.createCheckpoint(), integrator.log_metric()
+        integrator.step(_few_steps(space))
+        if abs(integrator.log_metric() - metric) > _LEAST_CHANGE:
+            context.loadCheckpoint(saved)
+            return
+
+
 def _spells_out(integrator: SchemeIntegrator, dof: int) -> bool:
     text = " ".join(
         [str(integrator.program), *(v.log_metric for v in integrator.program.variables)]
@@ -63,9 +82,8 @@ def _spells_out(integrator: SchemeIntegrator, dof: int) -> bool:
 
 def _log_determinants(space: PhaseSpace, difference: float) -> tuple[float, float]:
     """What the metric says, and what is measured. The state is left as it was."""
-    context, integrator, period = space.context, space.integrator, space.run.period
+    context, integrator, steps = space.context, space.integrator, _few_steps(space)
     saved, start, metric = context.createCheckpoint(), space.read(), integrator.log_metric()
-    steps = period * math.ceil(_FEWEST_STEPS / period)
     integrator.step(steps)
     expected, chart = metric - integrator.log_metric(), Chart(space, start, space.read())
 

@@ -45,7 +45,9 @@ def test_the_same_holds_for_the_variants(scheme, tmp_path):
 def check_parts_and_trajectory(scheme, tmp_path):
     quiet = toy_simulation(scheme.build)
     steps = max(2, quiet.integrator.program.period)
-    quiet.step(2 * steps)
+    # In the same two calls, since the end of one can change the rounding of a box move.
+    quiet.step(steps)
+    quiet.step(steps)
     # Only now, since all Contexts draw from one stream of random numbers.
     logged = toy_simulation(scheme.build)
     logged.reporters.append(VelocityReporter(tmp_path / "v.dcd", steps))

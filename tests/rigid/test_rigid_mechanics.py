@@ -160,14 +160,15 @@ def test_the_piston_sees_free_bodies_as_points_at_their_centres():
 @pytest.mark.slow
 def test_the_monte_carlo_barostat_counts_each_body_once():
     """An ideal gas of N bodies has the mean volume (N + 1) kT/P."""
-    rigid = mixture(FLUID, 2, 3.0, epsilon=0)
-    barostat = openmm.MonteCarloBarostat(9 * K_B * 300 / 216 / BAR, 300, 1)
+    # With 8 bodies the volume is so broad that OpenMM comes to try a negative one.
+    rigid = mixture(FLUID, 3, 2.0, epsilon=0)
+    barostat = openmm.MonteCarloBarostat(28 * K_B * 300 / 216 / BAR, 300, 1)
     barostat.setRandomNumberSeed(1)
     rigid.system.addForce(barostat)
     integrator = NoseHooverChainIntegrator(rigid.system, 300, 0.004)
     context = context_for(rigid.system, integrator, rigid.positions, 300)
-    volumes = sample(integrator, lambda: volume(context), 1500, 20, 2000)
-    assert_agrees("volume", estimate(volumes), 216, resolves=24)
+    volumes = sample(integrator, lambda: volume(context), 1500, 8, 500)
+    assert_agrees("volume", estimate(volumes), 216, resolves=2 * 216 / 28)
 
 
 @pytest.mark.slow

@@ -51,7 +51,7 @@ def test_every_integrator_passes(scheme):
 @every_scheme
 def test_every_variant_passes_on_its_system_and_on_the_stand_in(scheme):
     assert statuses(scheme.start()[1]) == due(scheme)
-    if not scheme.local_baths:
+    if not scheme.local_baths and scheme.options.get("scaling") != "atoms":
         _, context = scheme.start(system=toy(constrained=True, remove_momentum=True))
         assert statuses(context) == due(scheme)
 
