@@ -4,8 +4,9 @@ import bond
 from experiment import Experiment
 
 experiment = Experiment(__file__, __doc__)
-TIMESTEPS = [0.002, 0.004] if experiment.quick else [0.002, 0.004, 0.006, 0.008, 0.01, 0.014, 0.02]
-DURATION, STARTS = 0.32 if experiment.quick else 10, max(2, experiment.length(3, 2))
+# At Q = 0.1 the bath turns by 0.8 radians in a step of 0.004: too far for an order from two steps.
+TIMESTEPS = [0.001, 0.002] if experiment.quick else [0.002, 0.004, 0.006, 0.008, 0.01, 0.014, 0.02]
+DURATION, STARTS = 0.16 if experiment.quick else 10, max(2, experiment.length(3, 2))
 SAMPLES = 16 if experiment.quick else 100
 TEMPERATURES = [6.0] if experiment.quick else [1.5, 6.0]
 

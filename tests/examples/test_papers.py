@@ -96,7 +96,7 @@ def test_bond_distributions(run):
 
 
 def test_bond_step_size(run):
-    assert matching(run("bond_step_size"), "order", 8) == pytest.approx(2, abs=0.5)
+    assert matching(run("bond_step_size"), "order", 8) == pytest.approx(2, abs=0.3)
 
 
 def test_bond_temperature_jump(run):
