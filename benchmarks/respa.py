@@ -11,6 +11,7 @@ from benchmarks.timing import heading, race, row, runner, spread
 SPLITS = {
     "2 fs": (0.002, {}),
     "reciprocal space at 4 fs": (0.004, {"bonded": 2, "direct": 2}),
+    "3 fs": (0.003, {}),
     "all but bonds at 4 fs": (0.004, {"bonded": 2}),
     "4 fs": (0.004, {}),
 }
