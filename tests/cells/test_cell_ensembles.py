@@ -34,7 +34,12 @@ def gas(system, start, pressure=P / BAR, **options):
 
     # Six components that share one chain take long to share their energy.
     rows = sample(integrator, observe, 4500 if len(names) == 6 else 1500, 24, 400)
-    for name, column in zip(names, rows[:, 3:].T, strict=True):
+    columns = dict(zip(names, rows[:, 3:].T, strict=True))
+    if len(names) == 6:
+        # The shears are three like oscillators, whose shares a common chain cannot change.
+        shears = [columns.pop(f"p_eps_{pair}") for pair in ("xy", "xz", "yz")]
+        columns["the shears"] = np.mean(shears, axis=0)
+    for name, column in columns.items():
         assert_agrees(f"2 K/kT of {name}", estimate(column / KT), 1, resolves=0.5)
     return rows[:, :3]
 

@@ -27,13 +27,13 @@ def rescaling(time=1, **options):
     return g.CellRescaling(P / BAR, time=time, compressibility=BAR / P, interval=1, **options)
 
 
-def edges(thermostat, barostat, *forces, samples=1200, every=20, timestep=0.04):
-    system = periodic_system([1, 2, 5], 2.4)
+def edges(thermostat, barostat, *forces, samples=1200, every=20, timestep=0.04, size=3):
+    system = periodic_system([1, 2, 5] * (size // 3), 2.4)
     for force in forces:
         system.addForce(force)
     integrator = g.GeometricIntegrator(system, timestep, thermostat=thermostat, barostat=barostat)
     integrator.setRandomNumberSeed(1)
-    context = context_for(system, integrator, np.eye(3), T)
+    context = context_for(system, integrator, np.resize(np.eye(3), (size, 3)), T)
     return sample(integrator, lambda: box(context).diagonal(), samples, every, 200)
 
 
@@ -74,13 +74,13 @@ def test_cell_rescaling_relaxes_the_volume_at_its_rate():
 @pytest.mark.parametrize("barostat", [piston, rescaling])
 def test_each_cell_has_the_weight_that_it_has_under_mtk(barostat, cell):
     shape = openmm.CustomVolumeForce(f"{KT}*{SHAPE}")
-    options, every = {}, 30
-    if cell == "flexible":
-        # Its shears are stiff, and cell rescaling must be slower for them.
-        options, every = {"time": 3} if barostat is rescaling else {}, 50
+    options, size, every = {}, 3, 50 if cell == "flexible" else 30
+    if cell == "flexible" and barostat is rescaling:
+        # Its shears are stiff, and would blow up at the smallest volumes of three particles.
+        options, size = {"time": 1.5}, 9
     parts = LANGEVIN, barostat(cell=cell, **options), shape
-    found = edges(*parts, samples=1500, every=every, timestep=0.02)
-    assert_agrees("PV/kT", estimate(found.prod(axis=1) * P / KT), 4, resolves=0.7)
+    found = edges(*parts, samples=1500, every=every, timestep=0.02, size=size)
+    assert_agrees("PV/kT", estimate(found.prod(axis=1) * P / KT), size + 1, resolves=0.7)
     elongation, resolves = np.log(found[:, 0] / found[:, 2]), 2 / SHAPE_STIFFNESS
     expected = 4 / SHAPE_STIFFNESS * (cell == "flexible")
     assert_agrees("ln(ax/cz)", estimate(elongation), expected, resolves)
