@@ -2,14 +2,15 @@
 
 import bond
 import numpy as np
-from experiment import Experiment
+from experiment import Experiment, over_runs
 from tqdm import tqdm
 
 from openmm_geomint import analysis
 
-TEMPERATURE, MASS, TIMESTEP = 6.0, 0.1, 0.006
+TEMPERATURE, MASS, BLOCKS = 6.0, 0.1, 50
 
-experiment = Experiment(__file__, __doc__)
+experiment = Experiment(__file__, __doc__, timestep=[0.006, 0.004])
+TIMESTEP = experiment.options.timestep
 STEPS, EVERY = experiment.length(500_000, 1000), 20 if experiment.quick else 100
 
 
@@ -21,6 +22,15 @@ def simulate(method):
     return {"error": errors, "T": temperatures}
 
 
+def trend(errors):
+    """The mean rise in 100,000 steps. Its error says how far a random walk would get by chance."""
+    size = max(1, len(errors) // BLOCKS)
+    means = errors[: len(errors) // size * size].reshape(-1, size).mean(axis=1)
+    rise = over_runs(np.diff(means) * 100_000 / (size * EVERY))
+    # Neighbouring rises share a block, which makes their mean 1.5 times as variable.
+    return analysis.Estimate(rise.value, rise.error * 1.5**0.5)
+
+
 axes = experiment.figure(1, 1)
 for method in bond.METHODS:
     run = experiment.series(method.replace(" ", "-"), simulate, method)
@@ -29,6 +39,7 @@ for method in bond.METHODS:
     experiment.row(f"{method}: steps made", EVERY * len(errors), 500_000)
     experiment.row(f"{method}: T", analysis.mean(run["T"][survived]), theory=TEMPERATURE)
     experiment.row(f"{method}: largest error", float(f"{abs(errors).max():.2g}"))
+    experiment.row(f"{method}: trend in 100,000 steps", trend(errors), theory=0)
     axes.plot(time, errors, lw=0.5, label=method)
 
 axes.set(xlabel="time", ylabel="relative error in the energy")
