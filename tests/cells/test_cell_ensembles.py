@@ -115,7 +115,7 @@ def relax(structure, strides):
 
 @pytest.fixture(scope="module")
 def fcc_boxes():
-    return relax("fcc", 12_000)
+    return relax("fcc", 18_000)
 
 
 def parameters(vectors):
@@ -159,7 +159,9 @@ def test_elastic_constants_from_fluctuations_are_those_from_stress_against_strai
         )
         integrator = NoseHooverChainIntegrator(system, COLD / K_B, 0.01)
         context = context_for(system, integrator, start, COLD / K_B, "CPU")
-        tensors = sample(integrator, lambda: compute_pressure_tensor(context)._value, 400, 15, 1000)
+        tensors = sample(
+            integrator, lambda: compute_pressure_tensor(context)._value, 1200, 15, 1000
+        )
         return -BAR * tensors
 
     slopes = (stresses(1) - stresses(-1)) / 0.01
