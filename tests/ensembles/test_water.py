@@ -65,7 +65,9 @@ def test_density_and_compressibility_agree_with_monte_carlo_barostat(name, monte
     system, _, start = water(method=app.PME)
     integrator = NPT[name](system)
     integrator.setRandomNumberSeed(1)
-    found, peer = run(system, start, integrator, volume, 500), monte_carlo_volumes
+    # Rescaling relaxes the volume over picoseconds, so its variance takes longer to resolve.
+    picoseconds = 2000 if name == "rescaling" else 500
+    found, peer = run(system, start, integrator, volume, picoseconds), monte_carlo_volumes
     grams = masses(system).sum() / 602.214076
 
     def density(volumes):
