@@ -110,6 +110,19 @@ def test_viscosity_in_si_units():
         analysis.viscosity(stress_log(1000).drop(5))
 
 
+@pytest.mark.parametrize("pattern", [{"XY": 1}, {"XX": 1, "YY": -1}], ids=["shear", "normal"])
+def test_the_viscosity_of_a_rotating_stress_is_exact(pattern):
+    """Two of the five shear stresses turn into each other, so their correlation is a cosine."""
+    log, rate = stress_log(4000, spread=0), np.pi / 2
+    phase = rate * log["Time (ps)"]
+    for name, sign in pattern.items():
+        log[f"Pressure {name} (bar)"] += sign * 50 * np.cos(phase)
+    log["Pressure YZ (bar)"] += 50 * np.sin(phase)
+    expected = 24e-27 / (1.380649e-23 * T) * (50e5) ** 2 / 5 * 1e-12 / rate
+    found = analysis.viscosity(log, max_time=1).at(1).value
+    assert found.value_in_unit(unit.pascal * unit.second) == pytest.approx(expected, rel=1e-3)
+
+
 def test_surface_tension_in_si_units():
     log = stress_log()
     log["Pressure ZZ (bar)"] += 200

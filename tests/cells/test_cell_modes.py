@@ -10,6 +10,7 @@ from support.schemes import RESPA, TOY_POSITIONS, assert_same, toy, whole_state
 from support.systems import small_water
 
 from openmm_geomint import MTKIntegrator, SimulationError, models, restore_integrator
+from openmm_geomint.box.lattice import reduced
 
 MODES = {
     "isotropic": ({}, 1, "xyz"),
@@ -169,6 +170,16 @@ def test_a_cell_that_shears_past_the_limit_is_reduced_without_a_jump_on_opencl_t
     assert_same(other[1], flips, 0)
     assert_same(other[2], energies, 1e-3)
     assert_same(positions(other[0]), positions(context), 1e-4)
+
+
+def test_reduction_keeps_the_lattice_whichever_tilts_are_too_large():
+    rng = np.random.default_rng(1)
+    for _ in range(50):
+        before = np.diag(rng.uniform(1, 2, 3)) + np.tril(rng.uniform(-3, 3, (3, 3)), -1)
+        after, _ = reduced(before)
+        openmm.System().setDefaultPeriodicBoxVectors(*after)  # refuses any other form
+        change = after @ np.linalg.inv(before)
+        assert_same(change, np.eye(3) + np.tril(change.round(), -1), 1e-12)
 
 
 def test_a_rectangular_box_can_tilt_on_opencl_or_the_error_says_how():

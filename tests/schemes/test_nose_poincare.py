@@ -138,6 +138,19 @@ def test_h0_follows_every_change(change, length):
     assert gaps[0] < 2e-3 < 1e-2 < gaps[1]
 
 
+@pytest.mark.parametrize("length", [1, 2])
+def test_a_constant_added_to_the_energy_does_not_touch_even_the_next_step(length):
+    ends = []
+    for offset in (0, -40):
+        integrator, context = fluid(offset_force(), chain_length=length)
+        integrator.step(60)
+        context.setParameter("offset", offset)
+        integrator.step(1)
+        ends.append(velocities(context))
+    # The reset also drops the small gap that the step's error had left.
+    assert_same(*ends, 2e-6)
+
+
 def test_h0_stays_put_in_an_undisturbed_run():
     integrator, _ = fluid()
     integrator.step(1)
