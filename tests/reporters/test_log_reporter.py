@@ -92,8 +92,13 @@ def test_openmms_integrators_get_what_state_data_reporter_gives(kind, tmp_path):
         work = ours["Enthalpy" + KJ] - ours["Total Energy" + KJ]
         np.testing.assert_allclose(work, 500 * BAR * ours["Box Volume (nm^3)"], rtol=1e-7)
         assert "Conserved Energy" + KJ not in ours
+    elif kind == "verlet":
+        np.testing.assert_array_equal(ours["Conserved Energy" + KJ], ours["Total Energy" + KJ])
     else:
-        assert np.ptp(ours["Conserved Energy" + KJ]) < 0.2 * np.ptp(ours["Kinetic Energy" + KJ])
+        # The bath needs longer to take up more energy than OpenMM's step loses and regains.
+        simulation.step(100)
+        ours = pandas.read_csv(tmp_path / "log.csv")
+        assert np.ptp(ours["Conserved Energy" + KJ]) < 0.2 * np.ptp(ours["Total Energy" + KJ])
 
 
 def test_the_pressure_and_the_work_of_a_changed_target(tmp_path):
