@@ -76,7 +76,8 @@ def test_256_atoms(scheme, start):
 @main_schemes_that(lambda scheme: scheme.thermostatted and scheme.options)
 def test_256_atoms_with_other_settings(scheme, start):
     # Some variants save time with one stage, which is too coarse for this long step.
-    settle(Scheme(scheme.cls, scheme.options | {"chain_stages": 3}), start, 256, 0.02)
+    stages = {"chain_stages": 3} if scheme.takes("chain_stages") else {}
+    settle(Scheme(scheme.cls, scheme.options | stages), start, 256, 0.02)
 
 
 @main_schemes
