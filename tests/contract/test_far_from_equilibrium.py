@@ -25,7 +25,13 @@ from support.schemes import (
 )
 from support.systems import periodic_system, water
 
-from openmm_geomint import MTKIntegrator, SimulationError, models
+from openmm_geomint import (
+    LangevinPistonIntegrator,
+    MTKIntegrator,
+    NosePoincareIntegrator,
+    SimulationError,
+    models,
+)
 
 # The box edge as a multiple of the right one, and the starting temperature.
 STARTS = {
@@ -60,6 +66,9 @@ def settle(scheme, start, size, limit):
             break
     print(f"{start}: {len(rows) * 0.2:.0f} ps")
     assert np.mean(rows[-20:], axis=0) == pytest.approx(1, abs=limit)
+    if scheme.cls is NosePoincareIntegrator and scheme.options.get("chain_length", 1) > 1:
+        # The confined links keep the start's heat, and the manual says to put them at rest.
+        integrator.start_from(context.getState(getPositions=True, getVelocities=True))
     energy = conserved(integrator)
     integrator.step(100)
     assert abs(conserved(integrator) - energy) < 5e-3 * size
@@ -76,8 +85,11 @@ def test_256_atoms(scheme, start):
 @main_schemes_that(lambda scheme: scheme.thermostatted and scheme.options)
 def test_256_atoms_with_other_settings(scheme, start):
     # Some variants save time with one stage, which is too coarse for this long step.
-    stages = {"chain_stages": 3} if scheme.takes("chain_stages") else {}
-    settle(Scheme(scheme.cls, scheme.options | stages), start, 256, 0.02)
+    options = scheme.options | ({"chain_stages": 3} if scheme.takes("chain_stages") else {})
+    if scheme.cls is LangevinPistonIntegrator:
+        # Noise inside RESPA makes the energy's error first order, from any start: see test_noise.
+        options.pop("respa", None)
+    settle(Scheme(scheme.cls, options), start, 256, 0.02)
 
 
 @main_schemes
