@@ -7,18 +7,30 @@ import sys
 
 import openmm
 
-from benchmarks import construction, drift, hook, other_codes, profile, respa, sampling, steps
+from benchmarks import (
+    construction,
+    drift,
+    gpu,
+    other_codes,
+    profile,
+    respa,
+    sampling,
+    steps,
+    surrogate,
+)
 
 TIMINGS = {
     "steps": steps.main,
     "profile": profile.main,
     "diatomics": respa.diatomics,
     "villin": respa.villin,
+    "python-force": surrogate.python_force,
+    "short-range": surrogate.fixed_charges,
     "codes": other_codes.main,
-    "hook": hook.main,
+    "gpu": gpu.main,
     "construction": construction.main,
 }
-TABLES = TIMINGS | {"sampling": sampling.main, "drift": drift.main}
+TABLES = TIMINGS | {"amoeba": surrogate.polarisable, "sampling": sampling.main, "drift": drift.main}
 SYSTEMS = ["lj256", "lj4000", "water", "villin", "dhfr"]
 PLATFORMS = [openmm.Platform.getPlatform(i) for i in range(openmm.Platform.getNumPlatforms())]
 
@@ -26,18 +38,18 @@ parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc_
 parser.add_argument(
     "tables",
     nargs="*",
-    help=f"any of {', '.join(TABLES)}, or all; by default not the last two, which take hours",
+    help=f"any of {', '.join(TABLES)}, or all; by default not the last three, which are long",
 )
 parser.add_argument("--platform", default="CPU", choices=[p.getName() for p in PLATFORMS])
 parser.add_argument("--threads", type=int, nargs="+", default=[1, 2], help="of the CPU platform")
 parser.add_argument("--systems", nargs="+", choices=SYSTEMS, help="for steps")
 parser.add_argument("--rounds", type=int, help="of 100 steps each")
-parser.add_argument("--picoseconds", type=float, help="of each run, for sampling and drift")
+parser.add_argument("--picoseconds", type=float, help="of each run, for amoeba, sampling and drift")
 parser.add_argument("--edge", type=float, help="nm: a smaller box of water, for sampling")
 parser.add_argument(
     "--barostats",
     nargs="+",
-    default=["mtk", "piston", "rescaling", "10", "5", "2"],
+    default=["mtk", "with_barostat", "piston", "rescaling", "10", "5", "2"],
     help="for sampling: ours by these names, and Monte Carlo by its frequency",
 )
 options = parser.parse_args()

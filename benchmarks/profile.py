@@ -12,6 +12,7 @@ from benchmarks import steps, systems
 from benchmarks.timing import ROUND, heading, race, row, runner
 
 PASSES = 8
+EVALUATES = openmm.State.Energy | openmm.State.Forces
 
 
 @contextmanager
@@ -19,21 +20,23 @@ def stopwatches():
     """Counts the seconds in OpenMM's "steps", and in the "probes" that evaluate the energy."""
     seconds = Counter()
 
-    def timed(owner, name, label):
-        original = getattr(owner, name)
+    def timed(name, label):
+        original = getattr(openmm._openmm, name)
 
-        def call(*arguments, **keywords):
+        def call(*arguments):
             start = time.perf_counter()
-            result = original(*arguments, **keywords)
-            seconds[label(keywords)] += time.perf_counter() - start
+            result = original(*arguments)
+            seconds[label(*arguments)] += time.perf_counter() - start
             return result
 
-        return mock.patch.object(owner, name, call)
+        return mock.patch.object(openmm._openmm, name, call)
 
     with ExitStack() as stack:
         for patch in (
-            timed(openmm.CustomIntegrator, "step", lambda _: "steps"),
-            timed(openmm.Context, "getState", lambda k: "probes" if k.get("energy") else "hook"),
+            timed("CustomIntegrator_step", lambda *_: "steps"),
+            timed("LangevinMiddleIntegrator_step", lambda *_: "steps"),
+            timed("Context_setPeriodicBoxVectors", lambda *_: "steps"),
+            timed("Context_getState", lambda _, kinds, *__: "probes" if kinds & EVALUATES else ""),
         ):
             stack.enter_context(patch)
         yield seconds
@@ -56,10 +59,10 @@ def idle_passes():
 
 
 def main(options):
-    columns = "Passes", "Rest of OpenMM's step", "Virial probes", "Hook", "Sum"
+    columns = "Passes", "Rest of OpenMM's step", "Extra evaluations", "Python", "Sum"
     heading("Time over the peer's step", "Step", *columns)
     for case, names in (
-        (systems.lennard_jones(options.platform, 4000), [*steps.MAIN, "the paper's form"]),
+        (systems.lennard_jones(options.platform, 4000), [*steps.MAIN, "every-step MTK"]),
         (systems.water(options.platform), steps.MAIN),
     ):
         idle = {"idle": runner(case, idle_passes())}

@@ -23,7 +23,7 @@ def diatomics(options):
     heading("Diatomics", "Speed at n = 8 over n = 1")
     for name, keywords in {
         "default": {},
-        "the paper's form": {"barostat_interval": 1, "thermostat_position": "ends"},
+        "every-step MTK": {"barostat_interval": 1, "thermostat_position": "ends"},
     }.items():
         runners = {
             n: runner(

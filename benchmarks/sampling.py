@@ -27,10 +27,12 @@ def inefficiency(series):
 
 def contestant(name, case):
     T, P, dt = case.temperature, case.pressure, case.timestep
+    langevin = openmm.LangevinMiddleIntegrator(T, 1, dt)
     if name.isdigit():
-        return case.with_monte_carlo(int(name)), openmm.NoseHooverIntegrator(T, 10, dt)
+        return case.with_monte_carlo(int(name)), langevin
     return case, {
         "mtk": lambda: g.MTKIntegrator(case.system, T, P, dt),
+        "with_barostat": lambda: g.with_barostat(case.system, langevin, P),
         "piston": lambda: g.LangevinPistonIntegrator(case.system, T, P, dt),
         "rescaling": lambda: g.StochasticRescalingIntegrator(case.system, T, dt, P),
     }[name]()

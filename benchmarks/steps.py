@@ -1,5 +1,7 @@
 """The price of a step, beside OpenMM's own integrators."""
 
+from functools import partial
+
 import numpy as np
 import openmm
 
@@ -14,9 +16,9 @@ PEERS = {
     "NVT": NOSE,
     "NPT": NOSE_MC,
     "NVT, thermostat_interval=1": NOSE,
-    "the paper's form": NOSE,
+    "every-step MTK": NOSE,
     "Langevin piston": LANGEVIN_MC,
-    "Langevin piston, thermostat_interval=5": LANGEVIN_MC,
+    "with_barostat": LANGEVIN_MC,
     "stochastic rescaling, NPT": LANGEVIN_MC,
     "openmmtools' chain": "NVT",
 }
@@ -27,17 +29,16 @@ STOCHASTIC = [name for name, peer in PEERS.items() if peer == LANGEVIN_MC]
 def prepare(name, case):
     """The case, with any Monte Carlo barostat, and the integrator."""
     system, T, P, dt = case.system, case.temperature, case.pressure, case.timestep
+    langevin = partial(openmm.LangevinMiddleIntegrator, T, 1, dt)
     build = {
         "NVT": lambda: g.NoseHooverChainIntegrator(system, T, dt),
         "NPT": lambda: g.MTKIntegrator(system, T, P, dt),
         "NVT, thermostat_interval=1": lambda: g.NoseHooverChainIntegrator(
             system, T, dt, thermostat_interval=1
         ),
-        "the paper's form": lambda: g.MTKIntegrator(system, T, P, dt, **PAPER),
+        "every-step MTK": lambda: g.MTKIntegrator(system, T, P, dt, **PAPER),
         "Langevin piston": lambda: g.LangevinPistonIntegrator(system, T, P, dt),
-        "Langevin piston, thermostat_interval=5": lambda: g.LangevinPistonIntegrator(
-            system, T, P, dt, thermostat_interval=5
-        ),
+        "with_barostat": lambda: g.with_barostat(system, langevin(), P),
         "stochastic rescaling, NPT": lambda: g.StochasticRescalingIntegrator(system, T, dt, P),
         "openmmtools' chain": lambda: (
             systems.openmmtools().integrators.NoseHooverChainVelocityVerletIntegrator(
@@ -46,7 +47,7 @@ def prepare(name, case):
         ),
         NOSE: lambda: openmm.NoseHooverIntegrator(T, 10, dt),
         NOSE_MC: lambda: openmm.NoseHooverIntegrator(T, 10, dt),
-        LANGEVIN_MC: lambda: openmm.LangevinMiddleIntegrator(T, 1, dt),
+        LANGEVIN_MC: langevin,
     }[name]
     return case.with_monte_carlo() if "Monte Carlo" in name else case, build()
 
@@ -55,7 +56,7 @@ def main(options):
     platform = options.platform
     table = {
         "lj256": (lambda: systems.lennard_jones(platform, 256), 30, ["openmmtools' chain"]),
-        "lj4000": (lambda: systems.lennard_jones(platform, 4000), 7, ["the paper's form"]),
+        "lj4000": (lambda: systems.lennard_jones(platform, 4000), 7, ["every-step MTK"]),
         "water": (lambda: systems.water(platform), 5, ["NVT, thermostat_interval=1", *STOCHASTIC]),
         "villin": (lambda: systems.villin(platform), 5, []),
         "dhfr": (lambda: systems.dhfr(platform), 3, []),

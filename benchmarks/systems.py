@@ -3,9 +3,11 @@
 import copy
 import functools
 import logging
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
 import openmm
 from openmm import app
 
@@ -85,15 +87,31 @@ def diatomics(platform):
 
 
 @functools.cache
-def water(platform, edge=None, steps=200):
+def water(platform, edge=None, steps=200, method=app.PME):
     """895 molecules with a cutoff of 0.9 nm, or a box of the given edge with one of 0.7 nm."""
     forcefield, source = app.ForceField("tip3p.xml"), app.PDBFile(str(DATA / "tip3p.pdb"))
     if edge:
         source = app.Modeller(app.Topology(), [])
         source.addSolvent(forcefield, boxSize=openmm.Vec3(edge, edge, edge))
-    system = forcefield.createSystem(source.topology, app.PME, 0.7 if edge else 0.9)
+    system = forcefield.createSystem(source.topology, method, 0.7 if edge else 0.9)
     name = f"{source.topology.getNumResidues()} waters"
     return _molecular(name, system, source.positions, steps, platform)
+
+
+def water_without_forces(atoms):
+    """Rigid molecules on a grid that do not see each other: the System and its positions."""
+    side = math.ceil((atoms / 3) ** (1 / 3))
+    system, nothing = openmm.System(), openmm.HarmonicBondForce()
+    system.setDefaultPeriodicBoxVectors(*np.eye(3) * 0.31 * side)
+    nothing.setUsesPeriodicBoundaryConditions(True)
+    system.addForce(nothing)
+    for oxygen in range(0, atoms - 2, 3):
+        for mass in (16, 1, 1):
+            system.addParticle(mass)
+        for i, j, length in ((0, 1, 0.1), (0, 2, 0.1), (1, 2, 0.1 * 2**0.5)):
+            system.addConstraint(oxygen + i, oxygen + j, length)
+    corners = 0.31 * np.argwhere(np.ones((side,) * 3))[: atoms // 3, None]
+    return system, (corners + 0.1 * np.eye(3, k=-1)).reshape(-1, 3)
 
 
 @functools.cache

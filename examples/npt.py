@@ -60,13 +60,16 @@ def prepare(options):
     system = forcefield.createSystem(modeller.topology, app.PME, cutoff, constraints=app.HBonds)
     temperature, pressure = options.temperature * kelvin, options.pressure * bar
 
+    # OpenMM's minimiser can crash on PoCL's OpenCL, so it gets a Context of its own.
+    print(f"Minimising {system.getNumParticles()} atoms", flush=True)
+    context = openmm.Context(system, openmm.VerletIntegrator(TIMESTEP), platform("CPU"))
+    context.setPositions(modeller.positions)
+    openmm.LocalEnergyMinimizer.minimize(context, maxIterations=30)
+
     integrator = MTKIntegrator(system, temperature, pressure, TIMESTEP)
     simulation = app.Simulation(modeller.topology, system, integrator, platform(options.platform))
-
-    simulation.context.setPositions(modeller.positions)
-    name = simulation.context.getPlatform().getName()
-    print(f"Minimising {system.getNumParticles()} atoms on the {name} platform", flush=True)
-    simulation.minimizeEnergy(maxIterations=30)
+    print(f"The box is moved on the {integrator.box_backend}")
+    simulation.context.setPositions(context.getState(positions=True).getPositions())
     simulation.context.setVelocitiesToTemperature(temperature)
     return simulation
 

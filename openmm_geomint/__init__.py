@@ -8,10 +8,15 @@ from openmm_geomint.algebra.combinators import Repeat, Sequence, Stride, SuzukiY
 from openmm_geomint.algebra.flows import Drift, Flow, Kick
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.algebra.variables import Variable
+from openmm_geomint.barostats.cell_rescaling import CellRescaling
+from openmm_geomint.barostats.langevin_piston import LangevinPiston
+from openmm_geomint.barostats.mtk import MTKBarostat
 from openmm_geomint.box.pressure import compute_pressure, compute_pressure_tensor
 from openmm_geomint.compiler.program import Program, compile_scheme
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs.force_groups import split_forces
+from openmm_geomint.inputs.surrogate import short_range_forces
+from openmm_geomint.integrators.around import with_barostat
 from openmm_geomint.integrators.general import GeometricIntegrator
 from openmm_geomint.integrators.named import (
     MTKIntegrator,
@@ -29,22 +34,21 @@ from openmm_geomint.integrators.papers.sergi import (
     NoseHooverPowerIntegrator,
 )
 from openmm_geomint.integrators.papers.tapias import DensityDynamicsIntegrator
-from openmm_geomint.integrators.scheme import SchemeIntegrator, restore_integrator
+from openmm_geomint.integrators.restoring import restore_integrator
+from openmm_geomint.integrators.scheme import SchemeIntegrator
 from openmm_geomint.integrators.stochastic import (
     LangevinPistonIntegrator,
     StochasticRescalingIntegrator,
 )
-from openmm_geomint.physics.cell_rescaling import CellRescaling
-from openmm_geomint.physics.density import DensityDynamics
-from openmm_geomint.physics.langevin import Langevin
-from openmm_geomint.physics.langevin_piston import LangevinPiston
-from openmm_geomint.physics.mtk import MTKBarostat
-from openmm_geomint.physics.nose_hoover import NoseHooverChain
-from openmm_geomint.physics.nose_hoover_leapfrog import LeapfrogNoseHoover
-from openmm_geomint.physics.nose_hoover_power import NoseHooverPower
-from openmm_geomint.physics.nose_poincare import NosePoincare
-from openmm_geomint.physics.stochastic_rescaling import StochasticRescaling
 from openmm_geomint.rigid.build import make_rigid
+from openmm_geomint.thermostats.density_dynamics import DensityDynamics
+from openmm_geomint.thermostats.isokinetic import Isokinetic
+from openmm_geomint.thermostats.langevin import Langevin
+from openmm_geomint.thermostats.nose_hoover_chain import NoseHooverChain
+from openmm_geomint.thermostats.nose_hoover_leapfrog import LeapfrogNoseHoover
+from openmm_geomint.thermostats.nose_hoover_power import NoseHooverPower
+from openmm_geomint.thermostats.nose_poincare.step import NosePoincare
+from openmm_geomint.thermostats.stochastic_rescaling import StochasticRescaling
 
 __all__ = [
     "BiasedNoseHooverIntegrator",
@@ -56,6 +60,7 @@ __all__ = [
     "Flow",
     "GeometricIntegrator",
     "ImplicitNoseHooverIntegrator",
+    "Isokinetic",
     "Kick",
     "Langevin",
     "LangevinPiston",
@@ -89,5 +94,7 @@ __all__ = [
     "make_rigid",
     "models",
     "restore_integrator",
+    "short_range_forces",
     "split_forces",
+    "with_barostat",
 ]

@@ -1,4 +1,3 @@
-import gc
 import os
 
 import pytest
@@ -9,11 +8,12 @@ os.environ.setdefault("POCL_MAX_PTHREAD_COUNT", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
-@pytest.fixture(scope="module", autouse=True)
-def frozen_imports():
-    """Each integrator seeks its Context among the live objects, of which libraries make many."""
-    gc.collect()
-    gc.freeze()
+@pytest.fixture(params=["host", "device"])
+def backend(request, monkeypatch):
+    """The device back end runs on Reference too, for atoms or an isotropic cell."""
+    if request.param == "device":
+        monkeypatch.setattr("openmm_geomint.runtime.backends.HOST_PLATFORMS", ())
+    return request.param
 
 
 @pytest.fixture

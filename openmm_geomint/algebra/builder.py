@@ -1,8 +1,10 @@
-"""Collects the statements and variables of a propagator as it is lowered."""
+"""Collects a scheme's statements and variables, and what follows from them."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from openmm_geomint.algebra import expressions
 from openmm_geomint.algebra.host import Action
@@ -11,20 +13,32 @@ from openmm_geomint.algebra.statements import (
     Block,
     Builtin,
     Host,
+    Labelled,
     Loop,
     Names,
     Statement,
     Step,
     is_velocity_scaling,
+    map_bodies,
     spans_steps,
 )
-from openmm_geomint.algebra.variables import Variable
+from openmm_geomint.algebra.variables import Group, Variable
 from openmm_geomint.inputs.system import SystemFacts
+
+if TYPE_CHECKING:
+    from openmm_geomint.algebra.propagator import Propagator
 
 MOST_STATEMENTS = 20_000
 TEMPORARY = "_t"
 # Negative in every step of a run but its first.
 PERMIT = "_permit"
+# While this is 1, the scheme adapts none of its settings, and so is exactly reversible.
+HOLD = "_hold"
+# While this is 1, the barostat leaves the box alone.
+HELD = "barostat_held"
+SETTING = "_set_"
+# Per-DOF: the number of the atom's temperature group, or -1.
+GROUP = "_group"
 
 
 @dataclass(frozen=True)
@@ -45,9 +59,38 @@ class Time:
 
 
 class Builder:
-    def __init__(self, facts: SystemFacts) -> None:
+    """What a propagator writes its updates into.
+
+    Expressions are those of a CustomIntegrator. They may also use ``dof``, the number of degrees
+    of freedom, and for a global variable ``sum(...)`` over all of them.
+    """
+
+    def __init__(self, facts: SystemFacts, joins: bool = True) -> None:
         self.facts = facts
+        self.joins = joins
+        """Whether the compiler will be able to leave out the kicks at either end of a step."""
         self.variables: dict[str, Variable] = {}
+        self.notes: dict[str, float] = {}
+        self.spreads: dict[str, str] = {}
+        """For each note that is random in equilibrium, its standard deviation."""
+        self.guest = ""
+        """What kind of integrator makes the time steps, if this program does not."""
+        self.kinetic_energy = ""
+        """If the velocities are not Maxwellian: a per-DOF expression with the mean kT/2, which is
+        reported in place of m v^2/2. The variables' shares hold the rest of the kinetic energy."""
+        self.groups: tuple[Group, ...] = ()
+        self.order = math.inf
+        """The order in the time step that the splittings guarantee."""
+        self.keeps_measure = True
+        self.last_kicks: list[tuple[int | None, float]] = []
+        """Since a bath last changed the velocities: each one's force group and share of dt."""
+        self.time_limits: list[tuple[float, float]] = []
+        """Each bath's time, and how often in a step the particles move between its actions."""
+        self.saved_steps = 1
+        """The length of the stride that saved data depends on."""
+        self.bias_group: int | None = None
+        self._bathed = False
+        self._label, self._label_holds = "", False
         self._blocks: list[list[Statement]] = [[]]
         self._measurements: dict[Action, tuple[str, ...]] = {}
         self._draws: list[Statement] = []
@@ -59,21 +102,97 @@ class Builder:
 
     @property
     def block(self) -> Block:
-        return tuple(self._blocks[0])
+        """The whole scheme, in which each step draws the noise for the work in Python."""
+
+        def with_draws(block: Block) -> Block:
+            if any(map(spans_steps, block)):
+                return tuple(
+                    map_bodies((s,), with_draws)[0] if spans_steps(s) else s for s in block
+                )
+            at = 0 if self.guest else block.index(self._updates[0])
+            return (*block[:at], *self._draws, *block[at:])
+
+        return with_draws(tuple(self._blocks[0]))
+
+    @property
+    def maxwellian(self) -> bool:
+        """Whether a piston can take the kinetic pressure from m v^2, or has to use its mean."""
+        return not (self.guest or self.kinetic_energy)
+
+    @property
+    def draws(self) -> int:
+        return len(self._draws)
 
     @property
     def per_dof(self) -> Names:
         declared = {name for name, variable in self.variables.items() if variable.per_dof}
         forces = {"f", *(f"f{group}" for group in range(32))}
-        return frozenset({"x", "v", "m", "axes", "_x_start"} | forces | declared)
+        return frozenset({"x", "v", "m", "axes", "_x_start", GROUP} | forces | declared)
+
+    def apply(self, propagator: "Propagator", t: Time) -> None:
+        """Add another propagator's updates, for the time `t`."""
+        with self.labelled(propagator.label):
+            propagator.enter(self, t)
+
+    @contextmanager
+    def labelled(self, label: str, weakly: bool = False) -> Iterator[None]:
+        """Name what is added inside the block. The outermost name holds, unless it is weak."""
+        outer = self._label, self._label_holds
+        if label and not self._label_holds:
+            self._label, self._label_holds = label, not weakly
+        try:
+            yield
+        finally:
+            self._label, self._label_holds = outer
+
+    @contextmanager
+    def aside(self, facts: SystemFacts) -> Iterator[tuple[dict[str, Variable], dict[str, float]]]:
+        """Write for a part of the System. Its variables and notes are kept apart, and yielded."""
+        whole = self.facts, self.variables, self.notes, self._constants
+        self.facts, self.variables, self.notes = facts, {}, {}
+        self._constants = self._constants | {"dof": str(facts.degrees_of_freedom)}
+        try:
+            yield self.variables, self.notes
+            for name, variable in self.variables.items():
+                self.variables[name] = self.finished(variable)
+        finally:
+            self.facts, self.variables, self.notes, self._constants = whole
+
+    def finished(self, variable: Variable) -> Variable:
+        """With the constants written into its shares."""
+        energy, log_metric = map(self.normalise, (variable.energy, variable.log_metric))
+        return replace(variable, energy=energy, log_metric=log_metric)
+
+    def limit_timestep(self, time: float, substeps: int = 1) -> None:
+        """Refuse a time step whose substeps are longer than this time constant (ps)."""
+        self.time_limits.append((time, substeps))
+
+    def limit_order(self, order: int) -> None:
+        self.order = min(self.order, order)
+
+    def kicked(self, group: int | None, t: Time) -> None:
+        if self._bathed and t.symbol == "dt":
+            self.last_kicks.append((group, t.factor))
 
     def declare(self, *variables: Variable) -> None:
+        """Give the scheme these variables. Declaring one again, alike, does nothing."""
         for variable in variables:
             if self.variables.setdefault(variable.name, variable) != variable:
                 raise ValueError(
                     f"Two parts of the scheme declare {variable.name!r} differently: "
                     f"{self.variables[variable.name]} and {variable}. Rename one, or share it."
                 )
+
+    def note(self, name: str, initial: float = 0.0) -> str:
+        """A saved global that is no part of the phase space. Data that lacks it still loads."""
+        self.notes[name] = initial
+        return name
+
+    def setting(self, name: str, value: float) -> str:
+        """A constant that the user can change, and that loaded data does not replace."""
+        return (
+            SETTING + name if self.notes.setdefault(SETTING + name, value) == value else repr(value)
+        )
 
     def temporary(self) -> str:
         self._temporaries += 1
@@ -93,10 +212,12 @@ class Builder:
                 f"The scheme expands to more than {MOST_STATEMENTS} statements. "
                 "Use Repeat, which stays a loop, instead of spelling repetitions out."
             )
-        self._blocks[-1].extend(statements)
+        for s in statements:
+            bare = isinstance(s, Labelled) and not s.label
+            self._blocks[-1].append(replace(s, label=self._label) if bare else s)  # type: ignore
 
     def assign(self, target: str, expression: str) -> None:
-        """Add an assignment, and whatever keeps constraints and virtual sites in step with it."""
+        """Set a variable, ``x`` or ``v``. Constraints and virtual sites are kept in step."""
         statement = Assign(target, self.normalise(expression), target in self.per_dof)
         self.add(statement)
         if target == "x" and self.facts.constrained:
@@ -105,6 +226,9 @@ class Builder:
             )
         if target == "x" and self.facts.has_sites:
             self.add(Builtin.PLACE_SITES)
+        pushed = expressions.is_translation(statement.expression, "v")
+        if target == "v" and (statement.reads & expressions.RANDOM or not pushed):
+            self._bathed, self.last_kicks = True, []
         kick = target == "v" and not is_velocity_scaling(statement, self.per_dof)
         if kick and self.facts.constrained:
             self.add(Builtin.CONSTRAIN_VELOCITIES)
@@ -116,12 +240,12 @@ class Builder:
         return name
 
     def noise(self, name: str) -> str:
-        """A variable that each later `step` fills with a fresh Gaussian number.
+        """Declare a variable that each time step fills with a fresh Gaussian number.
 
-        Work in Python takes its noise from there, so OpenMM's seed and checkpoints cover it.
+        A barostat takes its noise from there, so that OpenMM's seed and checkpoints cover it.
         """
         self.declare(Variable(name))
-        self._draws.append(Assign(name, "gaussian"))
+        self._draws.append(Assign(name, "gaussian", label="the barostat's noise"))
         return name
 
     def refresh(self, target: str, expression: str) -> None:
@@ -164,14 +288,18 @@ class Builder:
         """Make one time step of `body`, unless it is a stride and so has its own."""
         if any(map(spans_steps, body)):
             return body
+        if self.guest:
+            return [Step(tuple(body))]
         if self._updates[0] not in body:
             # Just before the drift, a CMMotionRemover is an exact constraint. At the start of the
             # step it would drain energy whenever restraints or frozen atoms push on the System.
             at = next((i for i, statement in enumerate(body) if "x" in statement.writes), 0)
             body = [*body[:at], *self._updates, *body[at:]]
-        at = body.index(self._updates[0])
-        body = [*body[:at], *self._draws, *body[at:]]
-        flatten = [Assign("v", "axes*v", per_dof=True)] if self.facts.dimensions < 3 else []
+        flatten = (
+            [Assign("v", "axes*v", per_dof=True, label="unused axes")]
+            if self.facts.dimensions < 3
+            else []
+        )
         return [Step((*flatten, *body))]
 
     def update_state(self) -> None:

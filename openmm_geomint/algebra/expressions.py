@@ -43,6 +43,7 @@ _NAMESPACE["__builtins__"] = {}
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub)
 # A Context parameter may be called "lambda", which Python would not parse.
 _KEYWORD = re.compile(rf"\b({'|'.join(keyword.kwlist)})\b")
+_RECIPROCALS = {"recip": "", "sec": "cos", "csc": "sin", "cot": "tan"}
 _ESCAPE = "__keyword"
 _FORCE = re.compile(r"(f|energy)([12]?\d|3[01])?")
 
@@ -118,24 +119,45 @@ def replace_sums(text: str, replacement: Callable[[str], str]) -> str:
 
 
 @lru_cache(maxsize=4096)
-def without_reciprocals(text: str) -> str:
-    """The same value, spelt so that OpenMM finds no 1/a in it."""
+def for_any_device(text: str) -> str:
+    """The same value, spelt so that every GPU platform can compile it for a vector.
+
+    CUDA has no power of a vector but its square, cube and root, and no number over a vector.
+    In mixed and single precision, OpenCL may have no reciprocal of a double vector.
+    """
 
     def constant(node: ast.expr) -> float | None:
         fixed = not (names(_spell(node)) or functions(_spell(node)) - _SCALAR_FUNCTIONS.keys())
         return float(evaluate(_spell(node), {})) if fixed else None
 
     def inverse(text: str) -> str:
-        return f"2/(2*({without_reciprocals(text)}))"
+        return f"2/(2*({for_any_device(text)}))"
+
+    def power(a: str, n: float) -> str:
+        if n < 0:
+            return inverse(f"({a})^{-n!r}")
+        if n in (0, 0.5, 1, 2, 3):
+            return f"({a})^{n:g}"
+        if n.is_integer():
+            return f"({power(a, n // 2)})^2" + f"*({a})" * int(n % 2)
+        return f"exp({n!r}*log({a}))"
+
+    def variable_power(a: str, n: str) -> str:
+        # A negative base has a sign if n is whole, and the root makes any other n not a number.
+        sign = f"1 - 2*({n}) + 4*floor(({n})/2) + sqrt(floor({n}) - ({n}))"
+        return f"select({n}, exp(({n})*log(abs({a}))), 1)*select(step({a}), 1, {sign})"
 
     def replace(node: ast.expr) -> str | None:
         match node:
             case ast.BinOp(left, ast.Div(), right) if constant(left) == 1:
                 return inverse(_spell(right))
-            case ast.BinOp(left, ast.Pow(), right) if (power := constant(right) or 0) < 0:
-                return inverse(f"({_spell(left)})^{-power!r}")
-            case ast.Call(args=[argument]) if _called(node) == "recip":
-                return inverse(_spell(argument))
+            case ast.BinOp(left, ast.Pow(), right):
+                base, exponent = for_any_device(_spell(left)), constant(right)
+                if exponent is None:
+                    return variable_power(base, for_any_device(_spell(right)))
+                return power(base, exponent)
+            case ast.Call(args=[argument]) if _called(node) in _RECIPROCALS:
+                return inverse(f"{_RECIPROCALS[_called(node)]}({_spell(argument)})")
         return None
 
     return _spell(_rewrite(_parse(text), replace))
@@ -187,7 +209,18 @@ def evaluate(text: str, values: Mapping[str, Any]) -> Any:
 
 @lru_cache(maxsize=4096)
 def _code(text: str) -> CodeType:
-    return compile(ast.unparse(_parse(text)), "<expression>", "eval")
+    return compile(as_python(text), "<expression>", "eval")
+
+
+def as_python(text: str) -> str:
+    return ast.unparse(_parse(text))
+
+
+def define(source: str, objects: Mapping[str, Any]) -> Any:
+    """Run the source of one function, whose expressions came from `as_python`, and return it."""
+    defined: dict[str, Any] = {}
+    exec(source, _NAMESPACE | dict(objects), defined)
+    return defined.popitem()[1]
 
 
 @lru_cache(maxsize=4096)

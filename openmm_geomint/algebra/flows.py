@@ -49,7 +49,11 @@ class Flow(Propagator):
                         "own variables. Choose another name."
                     )
 
-    def _lower(self, builder: Builder, t: Time) -> None:
+    @property
+    def label(self) -> str:
+        return f"flow of {', '.join(self.updates)}"
+
+    def advance(self, builder: Builder, t: Time) -> None:
         for variable in self.variables:
             if variable.name in builder.facts.parameters:
                 raise ValueError(
@@ -63,7 +67,13 @@ class Flow(Propagator):
 
 @dataclass
 class Kick(Propagator):
-    """dv/dt = F/m, for all forces or for one force group. Velocities stay on the constraints."""
+    """dv/dt = F/m, for all forces or for one force group. Velocities stay on the constraints.
+
+    Parameters
+    ----------
+    group
+        The force group. By default all forces act.
+    """
 
     group: int | None = None
 
@@ -71,16 +81,23 @@ class Kick(Propagator):
         if self.group is not None:
             self.group = count("A force group", self.group, least=0, most=31)
 
-    def _lower(self, builder: Builder, t: Time) -> None:
+    @property
+    def label(self) -> str:
+        return "kick" if self.group is None else f"kick by group {self.group}"
+
+    def advance(self, builder: Builder, t: Time) -> None:
         builder.assign("v", f"v + {t}*{builder.masked(force_name(self.group))}/m")
+        builder.kicked(self.group, t)
 
 
 @dataclass
 class Drift(Propagator):
     """dx/dt = v. With constraints it is the drift of RATTLE."""
 
-    def _lower(self, builder: Builder, t: Time) -> None:
-        OpenDrift()._lower(builder, t)
+    label = "drift"
+
+    def advance(self, builder: Builder, t: Time) -> None:
+        builder.apply(OpenDrift(), t)
         if builder.facts.constrained:
             builder.add(Builtin.CONSTRAIN_VELOCITIES)
 
@@ -88,7 +105,9 @@ class Drift(Propagator):
 class OpenDrift(Propagator):
     """A drift that leaves v as the distance moved over t. A kick must follow, to project it."""
 
-    def _lower(self, builder: Builder, t: Time) -> None:
+    label = "drift"
+
+    def advance(self, builder: Builder, t: Time) -> None:
         if not builder.facts.constrained:
             builder.assign("x", f"x + {t}*v")
             return

@@ -1,49 +1,20 @@
 """Work that a CustomIntegrator cannot do, because it involves the box."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar, Protocol
+from typing import ClassVar
 
-from openmm_geomint.inputs.bodies import Bodies
-from openmm_geomint.inputs.system import Array
-
-Groups = frozenset[int] | None
-"""A set of force groups; None stands for all that the integrator sees."""
+from openmm_geomint.box.cell import Cell
+from openmm_geomint.box.gauge import Gauge
+from openmm_geomint.box.reading import Groups
 
 
-def only(group: int | None) -> Groups:
-    """One force group as a set; None still stands for all."""
-    return None if group is None else frozenset({group})
+class StartOver(Exception):
+    """Raised by an action to have the move undone, these variables changed, and the move remade."""
 
-
-class Cell(Protocol):
-    """The particles and their box between two steps. A strain is a 3x3 matrix."""
-
-    @property
-    def volume(self) -> float: ...
-
-    @property
-    def box(self) -> Array: ...
-
-    def kinetic(self, bodies: Bodies) -> Array:
-        """The sum of the outer products P P/M over the bodies."""
-
-    def deform(self, bodies: Bodies, strain: Array) -> None:
-        """Multiply the box and the bodies' centres by exp(strain)."""
-
-    def scale_momenta(self, bodies: Bodies, strain: Array) -> None:
-        """Multiply the bodies' momenta by exp(strain)."""
-
-    def virial(
-        self, bodies: Bodies, step: Array, groups: Groups, forces_of: tuple[Groups, ...] = ()
-    ) -> tuple[float, list[Array]]:
-        """[U(-step) - U(step)]/2. If `groups` is split into `forces_of`, each part's forces too."""
-
-    def exact_virial(self, bodies: Bodies, axes: Array, groups: Groups) -> float:
-        """The sum of R.F over the bodies."""
-
-    def curvature(self, bodies: Bodies, step: Array) -> float:
-        """U(2 step) - 2 U(step) + U(0)."""
+    def __init__(self, values: dict[str, float], factors: dict[str, float]) -> None:
+        self.values, self.factors = values, factors
 
 
 class Action(ABC):
@@ -54,6 +25,18 @@ class Action(ABC):
     writes: ClassVar[frozenset[str]] = frozenset()
     measurement: ClassVar[bool] = False
     """Whether it only reads the cell, so that its result holds until the cell changes."""
+    takes_kick: ClassVar[bool] = False
+    """Whether it takes over the half kick of the time step beside it."""
+
+    @property
+    def gauge(self) -> Gauge | None:
+        """The gauge with which it measures the particles' push, if it does."""
+        return None
+
+    @property
+    def strain_step(self) -> float:
+        """That of its differences of the energy, if it takes any."""
+        return self.gauge.step if self.gauge else math.inf
 
     @property
     def evaluations(self) -> Sequence[Groups]:
@@ -62,7 +45,7 @@ class Action(ABC):
 
     @property
     def transfers(self) -> int:
-        """The per-particle arrays that those evaluations send to the Context or fetch from it."""
+        """The per-particle arrays that those evaluations move on the host back end."""
         return len(self.evaluations)
 
     @abstractmethod

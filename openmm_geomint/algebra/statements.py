@@ -1,7 +1,7 @@
 """The small language that propagators lower to, and that the compiler rewrites."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import cached_property
 from typing import TypeAlias
@@ -18,7 +18,13 @@ def _inputs(*texts: str) -> Names:
 
 
 @dataclass(frozen=True)
-class _Update:
+class Labelled:
+    label: str = field(default="", compare=False, kw_only=True)
+    """The flow that it comes from."""
+
+
+@dataclass(frozen=True)
+class _Update(Labelled):
     target: str
     expression: str
 
@@ -52,6 +58,7 @@ class Builtin(Enum):
     UPDATE_VELOCITIES = ("let forces update the velocities", "v", "v")
     REMOVE_MOMENTUM = ("let the CMMotionRemover act", "v", "v")
     UPDATE_STATE = ("let forces update the state", "x v box", "x v box")
+    GUEST_STEP = ("the inner integrator's step", "x v box", "x v")
 
     def __init__(self, text: str, reads: str, writes: str) -> None:
         self.text = text
@@ -60,7 +67,7 @@ class Builtin(Enum):
 
 
 @dataclass(frozen=True)
-class ConstrainedDrift:
+class ConstrainedDrift(Labelled):
     """The drift of RATTLE. It stays whole until needless projections have been dropped."""
 
     time: str
@@ -72,7 +79,7 @@ class ConstrainedDrift:
 
 
 @dataclass(frozen=True)
-class Host:
+class Host(Labelled):
     """outputs = action(inputs), in Python."""
 
     action: Action
@@ -150,6 +157,28 @@ def evaluated_groups(statement: Statement) -> frozenset[int | None]:
     return frozenset()
 
 
+def count_steps(block: Sequence[Statement]) -> int:
+    """The time steps that a block makes."""
+    loops = (s for s in block if isinstance(s, Loop) and isinstance(s.count, int))
+    inside = sum(int(loop.count) * count_steps(loop.body) for loop in loops)
+    return inside + sum(isinstance(s, Step) for s in block)
+
+
+def actions(block: Iterable[Statement]) -> list[Action]:
+    return [s.action for s in walk(block) if isinstance(s, Host)]
+
+
+def inputs_of(block: Block) -> Names:
+    """The names that a block may read before it has written them."""
+    needed: Names = frozenset()
+    for s in reversed(block):
+        if isinstance(s, Loop):
+            needed |= inputs_of(s.body) | _inputs(str(s.count))
+        else:
+            needed = needed - s.writes | s.reads
+    return needed
+
+
 def is_velocity_scaling(statement: Statement, per_dof: Names) -> bool:
     """Whether the statement multiplies every velocity by one and the same number."""
     return (
@@ -172,8 +201,8 @@ def rename(block: Block, new: Mapping[str, str]) -> Block:
         match s:
             case Assign() | Sum():
                 return replace(s, target=name(s.target), expression=text(s.expression))
-            case Host(action, inputs, outputs):
-                return Host(action, tuple(map(text, inputs)), tuple(map(name, outputs)))
+            case Host(_, inputs, outputs):
+                return replace(s, inputs=(*map(text, inputs),), outputs=(*map(name, outputs),))
             case Loop(body, count, counter):
                 count = name(count) if isinstance(count, str) else count
                 return Loop(rename(body, new), count, name(counter))

@@ -4,14 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from openmm_geomint.algebra import expressions
+from openmm_geomint.extras import require
 
-try:
-    import sympy
-    from sympy.printing.str import StrPrinter
-except ImportError as error:
-    raise ImportError(
-        "This needs SymPy. In your checkout of openmm-geomint, run: pip install -e '.[symbolic]'"
-    ) from error
+sympy = require("sympy", "symbolic")
+from sympy.printing.str import StrPrinter  # noqa: E402
 
 __all__ = ["from_sympy", "symbol", "sympy", "to_sympy"]
 

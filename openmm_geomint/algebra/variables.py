@@ -5,8 +5,11 @@ import math
 import numbers
 import re
 from dataclasses import KW_ONLY, dataclass
+from typing import NamedTuple
 
 from openmm_geomint.algebra import expressions
+from openmm_geomint.algebra.parts import Part
+from openmm_geomint.inputs.system import Array
 
 _BUILT_IN = frozenset({"x", "v", "m", "t", "dt", "dof", "volume", "axes"}) | expressions.RANDOM
 BOX_EDGES = ("_ax", "_by", "_cz")
@@ -14,7 +17,7 @@ BOX_EDGES = ("_ax", "_by", "_cz")
 
 
 @dataclass(frozen=True)
-class Variable:
+class Variable(Part):
     """A variable of the extended phase space, or a setting. It is saved with the Context.
 
     Parameters
@@ -30,7 +33,8 @@ class Variable:
         Whether it changes sign when time is reversed, as a momentum does.
     energy, log_metric
         Its share of the conserved energy and of ln sqrt(g), as expressions of the scheme's
-        variables and ``volume``. The shares of a per-DOF variable are summed.
+        variables and ``volume``. The shares of a per-DOF variable may use ``m`` and ``v``, and
+        are summed.
     temperature_power
         ``setTemperature`` multiplies it by (new/old) to this power, to keep it in equilibrium.
     """
@@ -68,3 +72,14 @@ class Variable:
 
 class Target(Variable):
     """A setting that can be ramped, beside ``kT`` and ``pressure``."""
+
+
+class Group(NamedTuple):
+    """The massive particles on which one of several thermostats acts."""
+
+    atoms: Array
+    dof: float
+    """Less the group's share, by mass, of a centre-of-mass motion that is removed."""
+    kT: str
+    """The target variable, or a number if the groups' temperatures differ."""
+    variables: tuple[str, ...]

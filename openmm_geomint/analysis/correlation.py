@@ -6,9 +6,10 @@ from itertools import pairwise
 import numpy as np
 from openmm import unit
 
-from openmm_geomint.analysis.extras import require
-from openmm_geomint.analysis.results import ratio_of_sums, warn
+from openmm_geomint.analysis.results import ratio_of_sums
 from openmm_geomint.analysis.series import FEWEST_BLOCKS, MOST_BLOCKS, block_edges
+from openmm_geomint.errors import warn
+from openmm_geomint.extras import require
 from openmm_geomint.inputs.quantities import Quantity, positive
 from openmm_geomint.inputs.system import Array
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from openmm import unit
 
-from openmm_geomint.analysis.extras import require
-from openmm_geomint.analysis.results import in_unit, warn
+from openmm_geomint.analysis.results import in_unit
+from openmm_geomint.errors import warn
+from openmm_geomint.extras import require
 from openmm_geomint.inputs.system import Array
 
 _ATOMS_IN_A_CHUNK = 1_000_000

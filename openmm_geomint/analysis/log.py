@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 from openmm import unit
 
-from openmm_geomint.analysis.extras import require
-from openmm_geomint.analysis.results import warn
+from openmm_geomint.errors import warn
+from openmm_geomint.extras import require
 from openmm_geomint.inputs.quantities import Quantity, number
 from openmm_geomint.inputs.system import Array
-from openmm_geomint.reporters import columns
+from openmm_geomint.observables import columns
 
 
 def _key(name: str) -> str:
@@ -31,6 +31,7 @@ _SEPARATORS = ",;\t| "
 _OF_A_VARIABLE = {
     re.compile(r"energy[\W_]of[\W_](\w.*?)[\W_]+k ?J[\W_]?mole[\W_]*", re.I): columns.energy_of,
     re.compile(r"temperature[\W_]of[\W_](\w.*?)[\W_]+K[\W_]*", re.I): columns.temperature_of,
+    re.compile(r"heat[\W_]from[\W_](\w.*?)[\W_]+k ?J[\W_]?mole[\W_]*", re.I): columns.heat_from,
 }
 _KNOWN = {
     _key(name): name

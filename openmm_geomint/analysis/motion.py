@@ -7,7 +7,8 @@ from openmm import unit
 
 from openmm_geomint.analysis.correlation import correlate, longest_lag
 from openmm_geomint.analysis.frames import Frames
-from openmm_geomint.analysis.results import Curve, Estimate, curve, jackknife_error, join, warn
+from openmm_geomint.analysis.results import Curve, Estimate, curve, jackknife_error, join
+from openmm_geomint.errors import warn
 from openmm_geomint.inputs.quantities import Quantity, count, plain, positive
 from openmm_geomint.inputs.system import Array
 
@@ -69,10 +70,17 @@ def mean_square_displacement(
     dimensions: int = 3,
     remove_drift: bool = False,
 ) -> Curve:
-    """<|u(t) - u(0)|^2>, averaged over atoms and time origins, for the paths of `unwrap`.
+    """The mean-square displacement along the paths of `unwrap`, over atoms and time origins.
 
-    The arguments are those of `unwrap` and `velocity_autocorrelation`. `remove_drift` subtracts
-    the motion of the whole System's centre of mass: use it if there was no CMMotionRemover.
+    Parameters
+    ----------
+    trajectory, top, atoms
+        As for `unwrap`.
+    interval, max_time, dimensions
+        As for `velocity_autocorrelation`.
+    remove_drift
+        Whether to subtract the motion of the whole System's centre of mass. Use it if there was no
+        CMMotionRemover.
 
     Examples
     --------
@@ -103,12 +111,18 @@ def diffusion_coefficient(
     dimensions: int = 3,
     remove_drift: bool = False,
 ) -> Estimate:
-    """D = slope/(2 d) of the mean-square displacement, in nm^2/ps, which is 0.01 cm^2/s.
+    """The diffusion coefficient, in nm^2/ps, which is 0.01 cm^2/s.
 
-    `fit` is the first and last lag (ps) of the straight line; by default 1/80 and 1/20 of the
-    run. The earliest lags at which the motion is diffusive give the smallest error. There is a
-    warning if it is not diffusive there, and no correction for the finite box. The other
-    arguments are those of `mean_square_displacement`.
+    It is the slope of the mean-square displacement over 2 d, with no correction for the finite box.
+    There is a warning if the motion is not diffusive over the fitted lags.
+
+    Parameters
+    ----------
+    trajectory, interval, top, atoms, dimensions, remove_drift
+        As for `mean_square_displacement`.
+    fit
+        The first and the last lag of the straight line (ps). By default they are 1/80 and 1/20 of
+        the run. The earliest lags at which the motion is diffusive give the smallest error.
 
     Examples
     --------
@@ -127,7 +141,7 @@ def diffusion_coefficient(
             f"The fit from {first:g} to {times[-1]:g} ps holds fewer than two lags. Widen it, or "
             "save more frames."
         )
-    rows = np.vstack([plain(msd.value), msd._replicas])[:, window]
+    rows = np.vstack([plain(msd.value), msd.replicas])[:, window]
     _check_diffusive(times[window], rows)
     slopes = np.polyfit(times[window], rows.T, 1)[0] / (2 * dimensions)
     its_unit = unit.nanometer**2 / unit.picosecond

@@ -1,8 +1,6 @@
 """Values with their standard errors."""
 
 import math
-import sys
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,8 +15,12 @@ from openmm_geomint.inputs.system import Array
 class Estimate:
     """A value, its standard error, and how many independent samples it is worth.
 
-    The value and the error are numbers, arrays or Quantities. `effective_samples` is None for
-    what comes from a Curve.
+    Parameters
+    ----------
+    value, error
+        Numbers, arrays or Quantities.
+    effective_samples
+        The number of independent samples. It is None for a value that comes from a `Curve`.
 
     Examples
     --------
@@ -39,15 +41,24 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """A function of a time or a distance `x`: its `value` and standard `error` at each point.
+    """A function of a time or a distance, with a standard error at each point.
 
     The errors of neighbouring points are correlated, and the methods allow for that.
+
+    Parameters
+    ----------
+    x
+        The times or the distances.
+    value, error
+        The function and its standard error at each of them.
+    replicas
+        The jackknife's resampled curves, from which the methods take their errors.
     """
 
     x: Quantity
     value: Quantity
     error: Quantity
-    _replicas: Array = field(repr=False)
+    replicas: Array = field(repr=False)
     """The curve with each block of the run left out in turn."""
 
     def at(self, x: Quantity) -> Estimate:
@@ -61,14 +72,14 @@ class Curve:
                 f"The curve runs from {grid[0]:g} to {grid[-1]:g} {x_unit.get_symbol()}, so it "
                 f"has no value at {where:g}."
             )
-        error = jackknife_error(np.array([np.interp(where, grid, row) for row in self._replicas]))
+        error = jackknife_error(np.array([np.interp(where, grid, row) for row in self.replicas]))
         return Estimate(join(np.interp(where, grid, value), its_unit), join(error, its_unit))
 
     def integral(self) -> "Curve":
         """The running integral from the first point, by the trapezium rule."""
         grid, x_unit = split(self.x)
         value, its_unit = split(self.value)
-        rows = np.vstack([value, self._replicas])
+        rows = np.vstack([value, self.replicas])
         areas = np.cumsum((rows[:, 1:] + rows[:, :-1]) / 2 * np.diff(grid), axis=1)
         rows = np.pad(areas, ((0, 0), (1, 0)))
         return curve(self.x, rows[0], rows[1:], x_unit if its_unit is None else its_unit * x_unit)
@@ -122,11 +133,3 @@ def with_error(value: float, error: float) -> str:
         return f"({with_error(value / 10**power, error / 10**power)})e{power}"
     digits = min(max(0, 1 - math.floor(math.log10(error))), 12)
     return f"{value:.{digits}f} +- {error:.{digits}f}"
-
-
-def warn(message: str) -> None:
-    """Warn at the line that called into the package."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("openmm_geomint."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)

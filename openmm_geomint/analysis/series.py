@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from openmm_geomint.analysis.extras import require
-from openmm_geomint.analysis.results import Estimate, jackknife_error, join, split, warn
+from openmm_geomint.analysis.results import Estimate, jackknife_error, join, split
+from openmm_geomint.errors import warn
+from openmm_geomint.extras import require
 from openmm_geomint.inputs.quantities import count
 from openmm_geomint.inputs.system import Array
 

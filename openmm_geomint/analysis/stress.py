@@ -7,11 +7,12 @@ from openmm import unit
 
 from openmm_geomint.analysis.correlation import correlate, longest_lag
 from openmm_geomint.analysis.log import Log
-from openmm_geomint.analysis.results import Curve, Estimate, curve, join, warn
+from openmm_geomint.analysis.results import Curve, Estimate, curve, join
 from openmm_geomint.analysis.series import checked, in_units
 from openmm_geomint.analysis.thermodynamics import average, target_temperature
+from openmm_geomint.errors import warn
 from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, Quantity, choice, count, plain
-from openmm_geomint.reporters import columns
+from openmm_geomint.observables import columns
 
 MILLIPASCAL_SECOND = unit.Unit(
     {unit.ScaledUnit(1e-3, unit.pascal * unit.second, "millipascal second", "mPa s"): 1.0}
@@ -21,11 +22,19 @@ _LEAST_MEMORY = 0.5
 
 
 def surface_tension(log: Any, *, normal: str = "z", interfaces: int = 2) -> Estimate:
-    """<L_z (P_zz - (P_xx + P_yy)/2)>/interfaces, in bar nm, which is 0.1 mN/m.
+    """The surface tension, in bar nm, which is 0.1 mN/m.
 
-    `log` is a file name or a DataFrame, from a LogReporter with ``pressure="tensor"``. A slab
-    has two interfaces. With ``interfaces=1`` it is the tension of a whole membrane, which is
-    what a barostat's surface tension sets.
+    It is <L_z (P_zz - (P_xx + P_yy)/2)>/interfaces.
+
+    Parameters
+    ----------
+    log
+        A file name or a DataFrame, from a LogReporter with ``pressure="tensor"``.
+    normal
+        The axis that is normal to the interfaces.
+    interfaces
+        A slab has two. With 1, the result is the tension of a whole membrane, which is what a
+        barostat's surface tension sets.
     """
     choice("normal", normal, tuple(columns.BOX))
     log = Log(log)
@@ -81,4 +90,4 @@ def viscosity(
     lags = join(interval * np.arange(lag + 1), unit.picosecond)
     running = curve(lags, value, replicas, None).integral()
     scale = _BAR_PICOSECOND * BAR * log[columns.VOLUME].mean() / (10 * kT)
-    return curve(lags, scale * plain(running.value), scale * running._replicas, MILLIPASCAL_SECOND)
+    return curve(lags, scale * plain(running.value), scale * running.replicas, MILLIPASCAL_SECOND)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from openmm import unit
 
-from openmm_geomint.analysis.extras import require
 from openmm_geomint.analysis.frames import Frames
 from openmm_geomint.analysis.results import Curve, curve, join, ratio_of_sums
 from openmm_geomint.analysis.series import FEWEST_BLOCKS, MOST_BLOCKS
+from openmm_geomint.extras import require
 from openmm_geomint.inputs.quantities import Quantity, count, positive
 from openmm_geomint.inputs.system import Array
 

@@ -12,11 +12,17 @@ from openmm_geomint.analysis.results import Estimate, in_unit
 from openmm_geomint.analysis.series import in_units, weighted_mean
 from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, Quantity, kelvins, number
 from openmm_geomint.inputs.system import Array
-from openmm_geomint.reporters import columns
+from openmm_geomint.observables import columns
 
 
 def density(log: Any) -> Estimate:
-    """<M/V>, in g/mL. `log` is a file name, or a DataFrame from `read_log`."""
+    """The mean density <M/V>, in g/mL.
+
+    Parameters
+    ----------
+    log
+        A file name, or a DataFrame from `read_log`.
+    """
     log = Log(log)
     return in_units(average(log, log[columns.DENSITY]), unit.gram / unit.milliliter)
 
@@ -54,7 +60,15 @@ def heat_capacity(
 
 
 def compressibility(log: Any, temperature: Quantity | None = None) -> Estimate:
-    """var(V)/(kT <V>), in 1/bar. `log` may also be just the series of V (nm^3)."""
+    """The isothermal compressibility var(V)/(kT <V>), in 1/bar.
+
+    Parameters
+    ----------
+    log
+        A file name, a DataFrame from `read_log`, or just the series of V (nm^3).
+    temperature
+        The target temperature (K), if the log does not hold it.
+    """
     if not is_log(log):
         log = {columns.VOLUME: in_unit("The volume", log, unit.nanometer**3)}
     log = Log(log)
@@ -66,7 +80,15 @@ def compressibility(log: Any, temperature: Quantity | None = None) -> Estimate:
 def thermal_expansion(
     log: Any, temperature: Quantity | None = None, pressure: Quantity | None = None
 ) -> Estimate:
-    """cov(V, H)/(k T^2 <V>), in 1/K. The targets are needed only if the log lacks them."""
+    """The thermal expansion coefficient cov(V, H)/(k T^2 <V>), in 1/K.
+
+    Parameters
+    ----------
+    log
+        A file name, or a DataFrame from `read_log`.
+    temperature, pressure
+        The targets (K, bar), if the log does not hold them.
+    """
     log = Log(log)
     T = target_temperature(log, temperature)
     volume, enthalpy = _volume(log), _enthalpy(log, T, pressure)[0]

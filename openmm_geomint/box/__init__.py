@@ -1,1 +1,1 @@
-"""The only code that touches a Context between steps."""
+"""The periodic box, and the two back ends that strain it with the atoms in it."""

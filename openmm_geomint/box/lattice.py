@@ -15,19 +15,24 @@ BLOWN_UP = (
 
 
 def expm1(strain: Array) -> Array:
-    """exp(strain) - 1 for a matrix. Zero rows and columns stay exactly zero."""
-    size = abs(strain).max()
+    """exp(strain) - 1 for a lower triangular matrix. Zero rows and columns stay exactly zero."""
+    size = np.maximum.reduce(np.abs(strain), axis=None)
     if not size <= _LARGEST_STRAIN:
         raise SimulationError(f"The box would be strained by {size:.3g} in one move. {BLOWN_UP}")
-    diagonal = strain.diagonal()
-    if np.count_nonzero(strain) == np.count_nonzero(diagonal):
-        return np.diag(np.expm1(diagonal))
+    if not (strain[1, 0] or strain[2, 0] or strain[2, 1]):
+        return np.expm1(strain)
     total, term, order = strain, strain, 1
     while np.abs(term).max() > 1e-17 * size:
         order += 1
         term = term @ strain / order
         total = total + term
     return total
+
+
+def compose(first: Array, second: Array) -> Array:
+    """(1 + first)(1 + second) - 1."""
+    both: Array = first + second + first @ second
+    return both
 
 
 def reduced(box: Array) -> tuple[Array, list[int]]:

@@ -2,19 +2,24 @@
 
 import contextlib
 import weakref
+from typing import Any
 
 import numpy as np
 import openmm
 from openmm import unit
 
-from openmm_geomint.box.frame import Frame, RectangularOnly, group_mask
+from openmm_geomint.box import shapes
+from openmm_geomint.box.cell import RectangularOnly
+from openmm_geomint.box.gauge import DEFAULT_STRAIN_STEP, Gauge
+from openmm_geomint.box.host import HostCell
 from openmm_geomint.box.lattice import allow_tilts
+from openmm_geomint.box.reading import group_mask, read_positions, read_velocities, read_volume
+from openmm_geomint.box.rounding import check_rounding
 from openmm_geomint.inputs.bodies import Bodies, bodies_of
-from openmm_geomint.inputs.quantities import BAR, Quantity, plain
+from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, ROOM_KT, Quantity, plain
 from openmm_geomint.inputs.system import Array, SystemFacts, read_system
-from openmm_geomint.physics import cell_shapes
-from openmm_geomint.physics.barostat import DEFAULT_STRAIN_STEP
 
+_CHECKED: weakref.WeakSet[openmm.Context] = weakref.WeakSet()
 _TWINS: weakref.WeakKeyDictionary[openmm.Context, openmm.Context] = weakref.WeakKeyDictionary()
 
 
@@ -25,7 +30,8 @@ def compute_pressure(context: openmm.Context, *, scaling: str = "molecules") -> 
     the dispersion correction and any jump at the cutoff. The Context is left as it was.
 
     With a CMMotionRemover the centre of mass carries no momentum, so the mean at constant
-    pressure is below the target by about kT/V.
+    pressure is below the target by about kT/V. If the thermostat bounds the speeds, the kinetic
+    term is its mean.
 
     Examples
     --------
@@ -35,10 +41,10 @@ def compute_pressure(context: openmm.Context, *, scaling: str = "molecules") -> 
     bar
     """
     facts = _facts(context, "compute_pressure")
-    bodies, frame = bodies_of(facts, scaling), Frame(context, facts, {})
-    (virial,), _ = _virials(frame, bodies, [np.diag(facts.axes)], with_forces=False)
-    twice_work = float(frame.kinetic(bodies).diagonal() @ facts.axes) + virial
-    return twice_work / (facts.dimensions * frame.volume) / BAR * unit.bar
+    bodies = bodies_of(facts, scaling)
+    (virial,), _ = _virials(context, facts, bodies, [np.diag(facts.axes)], with_forces=False)
+    twice_work = float(_kinetic(context, bodies).diagonal() @ facts.axes) + virial
+    return twice_work / (facts.dimensions * read_volume(context)) / BAR * unit.bar
 
 
 def compute_pressure_tensor(context: openmm.Context, *, scaling: str = "molecules") -> Quantity:
@@ -55,34 +61,53 @@ def compute_pressure_tensor(context: openmm.Context, *, scaling: str = "molecule
     (3, 3)
     """
     facts = _facts(context, "compute_pressure_tensor")
-    bodies, frame = bodies_of(facts, scaling), Frame(context, facts, {})
+    bodies = bodies_of(facts, scaling)
     # Shears first, so that a box that cannot tilt costs no evaluation.
-    strains = list(cell_shapes.strains("flexible", "", facts.dimensions).values())[::-1]
+    strains = list(shapes.strains("flexible", "", facts.dimensions).values())[::-1]
     try:
-        virials, (forces,) = _virials(frame, bodies, strains)
+        virials, forces = _virials(context, facts, bodies, strains)
     except RectangularOnly:
-        virials, (forces,) = _virials(Frame(_tiltable_twin(context), facts, {}), bodies, strains)
+        virials, forces = _virials(_tiltable_twin(context), facts, bodies, strains)
     lower = np.tensordot(virials, strains, axes=1)
     # No strain of OpenMM's box gives the upper triangle. It differs by the torques on the bodies.
-    arms = frame.positions - bodies.spread(bodies.centres(frame.positions))
+    positions = read_positions(context)
+    arms = positions - bodies.spread(bodies.centres(positions))
     arms[facts.sites[:, 0]] = 0
     moments = arms.T @ forces
     virial = lower + np.triu(lower.T + moments.T - moments, 1)
-    tensor = (frame.kinetic(bodies) + virial) * np.outer(facts.axes, facts.axes)
-    return unit.Quantity(tensor / frame.volume / BAR, unit.bar)
+    tensor = (_kinetic(context, bodies) + virial) * np.outer(facts.axes, facts.axes)
+    return unit.Quantity(tensor / read_volume(context) / BAR, unit.bar)
+
+
+def _kinetic(context: openmm.Context, bodies: Bodies) -> Array:
+    """The sum of the outer products P P/M over the bodies."""
+    ours = _ours(context)
+    if ours is not None and ours.program.kinetic_energy:
+        # Velocities that are not Maxwellian would give a wrong pressure, so this is the mean.
+        kT = BOLTZMANN * float(plain(ours.getTemperature()))
+        return np.eye(3) * kT * bodies.count
+    velocities = bodies.centres(read_velocities(context))
+    return np.asarray((velocities.T * bodies.masses.T) @ velocities)
 
 
 def _virials(
-    frame: Frame, bodies: Bodies, strains: list[Array], with_forces: bool = True
-) -> tuple[list[float], list[Array]]:
-    """The virial along each strain, and the forces, which come with the last."""
-    *others, last = (DEFAULT_STRAIN_STEP * strain for strain in strains)
+    context: openmm.Context,
+    facts: SystemFacts,
+    bodies: Bodies,
+    strains: list[Array],
+    with_forces: bool = True,
+) -> tuple[list[float], Array]:
+    """The virial along each strain, and the forces."""
+    cell = HostCell(context, facts, {})
     try:
-        probes = [frame.virial(bodies, step, None) for step in others]
-        probes.append(frame.virial(bodies, last, None, (None,) * with_forces))
+        return cell.virials(Gauge(bodies, tuple(strains), DEFAULT_STRAIN_STEP), None, with_forces)
     finally:
-        frame.commit()
-    return [difference / DEFAULT_STRAIN_STEP for difference, _ in probes], probes[-1][1]
+        cell.undo()
+
+
+def _ours(context: openmm.Context) -> Any:
+    integrator = context.getIntegrator() if getattr(context, "geomint_listeners", ()) else None
+    return integrator if hasattr(integrator, "program") else None
 
 
 def _facts(context: openmm.Context, caller: str) -> SystemFacts:
@@ -91,10 +116,16 @@ def _facts(context: openmm.Context, caller: str) -> SystemFacts:
             f"{caller} takes a Context, such as simulation.context, but got {context!r}."
         )
     # Our integrators have read the System already, and know its number of dimensions.
-    known = getattr(context.getIntegrator(), "_facts_of", None)
-    facts: SystemFacts = known(context) if known else read_system(context.getSystem())
+    if (ours := _ours(context)) is not None:
+        ours.attach(context)
+        facts: SystemFacts = ours.program.facts
+    else:
+        facts = read_system(context.getSystem())
     if not facts.periodic:
         raise ValueError("The System is not periodic, so it has no volume and no pressure.")
+    if context not in _CHECKED:
+        _CHECKED.add(context)
+        check_rounding(context, facts, DEFAULT_STRAIN_STEP, ROOM_KT)
     return facts
 
 

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import openmm
 
-# Taken before the integrators wrap it: a rollback needs none of their checks.
+# Taken before openmm_hooks wraps it: a rollback needs none of their checks.
 _load_checkpoint = openmm.Context.loadCheckpoint
 
 
@@ -18,3 +18,13 @@ def all_or_nothing(context: openmm.Context) -> Iterator[None]:
     except BaseException:
         _load_checkpoint(context, before)
         raise
+
+
+@contextmanager
+def rewound(context: openmm.Context) -> Iterator[None]:
+    """Restore them in any case. That gives back the random numbers that were drawn, too."""
+    before = context.createCheckpoint()
+    try:
+        yield
+    finally:
+        _load_checkpoint(context, before)

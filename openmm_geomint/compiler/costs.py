@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import pairwise
 
-from openmm_geomint.algebra.host import Action, Groups, only
+from openmm_geomint.algebra.host import Action
 from openmm_geomint.algebra.statements import (
     Assign,
     Block,
@@ -14,12 +14,14 @@ from openmm_geomint.algebra.statements import (
     Statement,
     Step,
     Sum,
+    actions,
     evaluated_groups,
-    walk,
 )
 from openmm_geomint.algebra.variables import Variable
-from openmm_geomint.compiler.joining import Joints
-from openmm_geomint.compiler.schedule import Plan, Segment, is_plain, needs_checkpoint
+from openmm_geomint.box.gauge import Gauge
+from openmm_geomint.box.reading import Groups, only
+from openmm_geomint.compiler.passes.joining import Joints
+from openmm_geomint.compiler.schedule import Plan, Segment, Task, is_plain, needs_checkpoint
 from openmm_geomint.inputs.system import SystemFacts
 
 
@@ -27,6 +29,7 @@ from openmm_geomint.inputs.system import SystemFacts
 class Costs:
     """Mean counts per time step, within one long call to ``step``.
 
+    They are those of a GPU platform: of the device back end, if the scheme and the System allow it.
     A loop that chooses its own length is counted as one turn.
     """
 
@@ -36,7 +39,7 @@ class Costs:
     """Updates and sums over all degrees of freedom."""
     constraint_solves: float
     host_synchronisations: float
-    """Sums, each of which makes a GPU wait, and trips to Python."""
+    """Sums and the barostat's energies, each of which makes a GPU wait, and trips to Python."""
     python_trips: float
     transferred_bytes: float
     """Between Python or the host and a device: 24 a particle for an array, and 8 for a sum."""
@@ -63,24 +66,38 @@ def count_costs(
     facts: SystemFacts,
     variables: tuple[Variable, ...],
     joints: Joints | None,
+    gauge: Gauge | None,
 ) -> Costs:
+    """`gauge` is given if the moves are made on the device."""
     meter = _Meter(joined=joints is not None)
     meter.run(block)
     totals = meter.run(block)
-    for step, following in pairwise((*plan, plan[0])):
-        if joints and isinstance(last := step[-1], Segment) and is_plain(following):
-            joint = joints.segments[last.index]
-            totals.subtract(_work((*joint.closed, *joints.opening)))
-            totals.update(_work(joint.joined))
     tasks = [task for step in plan for task in step]
+    if joints:
+        for step, following in pairwise((*plan, plan[0])):
+            if isinstance(last := step[-1], Segment) and is_plain(following):
+                ending = joints.ending(last)
+                totals.subtract(_work((*ending.closed, *joints.opening)))
+                totals.update(_work(ending.joined))
+        for before, after in pairwise((*tasks, tasks[0])):
+            if isinstance(before, Segment) and _takes_kick(after, 0):
+                totals.subtract(_Meter(True).run(joints.ending(before).closed))
+                totals.update(_work(joints.ending(before).unclosed))
+            if _takes_kick(before, -1):
+                totals.subtract(_Meter(True).run(joints.opening))
     # Python work on both sides of a step's end is one trip.
     trips = sum(
         isinstance(task, tuple) and not isinstance(tasks[i - 1], tuple)
         for i, task in enumerate(tasks)
     )
-    arrays = totals["transfers"] + sum(_arrays(task) for task in tasks if isinstance(task, tuple))
-    per_dof = sum(v.per_dof for v in variables) + facts.constrained + (facts.dimensions < 3)
-    arrays += (2 + per_dof) * sum(map(needs_checkpoint, plan))
+    blocks = [task for task in tasks if isinstance(task, tuple)]
+    if gauge:
+        arrays = 0
+        totals.update(_mover_work(gauge, facts, runs=len(blocks)))
+    else:
+        arrays = totals["transfers"] + sum(map(_arrays, blocks))
+        per_dof = sum(v.per_dof for v in variables) + facts.constrained + (facts.dimensions < 3)
+        arrays += (2 + per_dof) * sum(map(needs_checkpoint, plan))
     steps = len(plan)
     return Costs(
         {key[1:]: n / steps for key, n in sorted(totals.items()) if key.startswith("@")},
@@ -101,12 +118,26 @@ def _work(block: Block) -> Counter[str]:
     return totals
 
 
+def _takes_kick(task: Task, end: int) -> bool:
+    return isinstance(task, tuple) and isinstance(s := task[end], Host) and s.action.takes_kick
+
+
+def _mover_work(gauge: Gauge, facts: SystemFacts, runs: int) -> Counter[str]:
+    """Of one stride: the virial's evaluations, and `runs` that only strain. The helper is cheap."""
+    probes = 2 * len(gauge.strains)
+    runs += probes * (1 + facts.has_sites)
+    passes = 2 * runs + probes * len(gauge.kicks) + 2
+    energies = probes * max(1, len(gauge.kicks))
+    if not gauge.kinetic:
+        return Counter(passes=runs, sums=energies)
+    return Counter(passes=passes, sums=1 + energies, solves=2 * facts.constrained)
+
+
 def _arrays(block: Block) -> int:
     """Positions and velocities are each fetched once in a trip, and sent back once."""
-    actions = [s.action for s in walk(block) if isinstance(s, Host)]
-    fetched = {name for action in actions for name in action.reads}
-    sent = {name for action in actions for name in action.writes}
-    sent |= {"x"} if any(action.evaluations for action in actions) else set()
+    fetched = {name for action in actions(block) for name in action.reads}
+    sent = {name for action in actions(block) for name in action.writes}
+    sent |= {"x"} if any(action.evaluations for action in actions(block)) else set()
     return len(fetched - {"box"}) + len(sent - {"box"})
 
 
@@ -139,6 +170,8 @@ class _Meter:
         for group in evaluated_groups(s) - set(self.cached):
             totals[_label(only(group))] += 1
             self.cached.append(group)
+        if s is Builtin.GUEST_STEP:
+            totals[_label(None)] += 1
         if isinstance(s, Host):
             fresh = s.action.evaluations and s.action not in self.measured
             if fresh:

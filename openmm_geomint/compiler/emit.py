@@ -1,22 +1,26 @@
 """Writes a program into a CustomIntegrator.
 
-The names and the order of the variables are a stored format: see docs/restarts.md.
+The names and the order of the variables are a stored format: see docs/developers/formats.md.
 """
 
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+import numpy as np
 import openmm
 
-from openmm_geomint.algebra.expressions import without_reciprocals
+from openmm_geomint.algebra.builder import GROUP
+from openmm_geomint.algebra.expressions import for_any_device, substitute
 from openmm_geomint.algebra.statements import Assign, Block, Builtin, Loop, Statement, Sum, rename
 from openmm_geomint.algebra.variables import Target
+from openmm_geomint.compiler.passes.joining import Ending
+from openmm_geomint.compiler.passes.registers import register
 from openmm_geomint.compiler.program import Program
-from openmm_geomint.compiler.registers import register
 from openmm_geomint.compiler.schedule import segment_cycle
+from openmm_geomint.inputs.system import Array
 
-FORMAT = 1
+FORMAT = 2
 PREFIX = "geomint_"
 """Keeps the variables apart from Context parameters, and from other integrators' variables."""
 
@@ -33,38 +37,50 @@ HEADER = (
     "_segment",  # the segment that the next run of the program executes
     "_permit",  # how many runs of the program Python has asked for; negative after the first
 )
+UNCLOSED = 0.5
+"""Added to the permit, this leaves out the closing kicks of the last step."""
+MOVER = -1
+"""The segment in which the device back end works."""
 _BYPASSED = (
     "this openmm_geomint integrator needs its Python step(), which XmlSerializer and "
-    "CompoundIntegrator bypass. Use it directly, or rebuild it with restore_integrator(xml, system)"
+    "CompoundIntegrator bypass. Use it directly, or import openmm_geomint before the Simulation "
+    "reads its file, or rebuild it with restore_integrator(xml, system)"
 )
 
 
 def initial_values(program: Program) -> dict[str, float]:
     """The global variables, in the order in which a checkpoint holds them."""
     values = dict.fromkeys(HEADER, 0.0)
-    values.update(_format=FORMAT, _scheme=_fingerprint(program))
+    values.update(_format=FORMAT, _scheme=fingerprint(program))
     values.update((v.name, v.initial) for v in program.variables if not v.per_dof)
     for v in program.variables:
         if isinstance(v, Target):
             values.update({f"_ramp_{v.name}_end": 0.0, f"_ramp_{v.name}_slope": 0.0})
-    values.update((register(i), 0.0) for i in range(program._registers))
+    values |= {"_registers": program.registers, **program.notes}
+    values.update((register(i), 0.0) for i in range(program.registers))
     return values
 
 
-def initial_per_dof_values(program: Program) -> dict[str, openmm.Vec3]:
-    values = {v.name: openmm.Vec3(*[v.initial] * 3) for v in program.variables if v.per_dof}
-    if program._facts.dimensions < 3:
-        values["axes"] = openmm.Vec3(*program._facts.axes)
-    if program._facts.constrained:
-        values["_x_start"] = openmm.Vec3(0, 0, 0)
+def initial_per_dof_values(program: Program) -> dict[str, Array]:
+    """One row for all the particles, or one for each."""
+    values = {v.name: np.full((1, 3), v.initial) for v in program.variables if v.per_dof}
+    if program.facts.dimensions < 3:
+        values["axes"] = program.facts.axes[None]
+    if program.groups:
+        values[GROUP] = np.full((len(program.facts.masses), 3), -1.0)
+        for k, group in enumerate(program.groups):
+            values[GROUP][group.atoms] = k
+    if (program.facts.constrained or program.gauge) and not program.guest:
+        values["_x_start"] = np.zeros((1, 3))
     return values
 
 
-def _fingerprint(program: Program) -> int:
+def fingerprint(program: Program) -> int:
     """Equal for two programs whose saved variables mean the same."""
     names = ",".join(v.name + "[]" * v.per_dof for v in program.variables)
-    facts = program._facts
-    text = f"{names};{program._saved_steps};{facts.dimensions};{facts.degrees_of_freedom}"
+    facts = program.facts
+    text = f"{names};{program.saved_steps};{facts.dimensions};{facts.degrees_of_freedom}"
+    text += program.guest + "".join(str(group.atoms.tolist()) for group in program.groups)
     return zlib.crc32(text.encode())
 
 
@@ -72,11 +88,15 @@ def emit(program: Program, integrator: openmm.CustomIntegrator) -> None:
     values, per_dof = initial_values(program), initial_per_dof_values(program)
     for name, value in values.items():
         integrator.addGlobalVariable(PREFIX + name, value)
-    for name, vector in per_dof.items():
-        integrator.setPerDofVariable(integrator.addPerDofVariable(PREFIX + name, 0), [vector])
+    for name, rows in per_dof.items():
+        vectors = [openmm.Vec3(*row) for row in rows.tolist()]
+        integrator.setPerDofVariable(integrator.addPerDofVariable(PREFIX + name, 0), vectors)
     stored = {name: PREFIX + name for name in (*values, *per_dof)}
+    if program.kinetic_energy:
+        kinetic = for_any_device(substitute(program.kinetic_energy, stored))
+        integrator.setKineticEnergyExpression(kinetic)
 
-    needs_python = f"min(1, {PREFIX}_ramp_steps)" if program._self_contained else "1"
+    needs_python = f"min(1, {PREFIX}_ramp_steps)" if program.self_contained else "1"
     integrator.beginIfBlock(f"abs({PREFIX}_permit) < {needs_python}")
     # OpenMM has no way to raise from a program. Reference and CPU refuse the first of these,
     # quoting it, and the GPU platforms refuse the second. Neither changes the state.
@@ -85,7 +105,7 @@ def emit(program: Program, integrator: openmm.CustomIntegrator) -> None:
     integrator.endBlock()
 
     def add(block: Iterable[Statement]) -> None:
-        _emit_block(rename(tuple(block), stored), integrator, program._facts.constrained)
+        _emit_block(rename(tuple(block), stored), integrator, program.facts.constrained)
 
     @contextmanager
     def when(condition: str | None) -> Iterator[None]:
@@ -95,42 +115,63 @@ def emit(program: Program, integrator: openmm.CustomIntegrator) -> None:
         if condition:
             integrator.endBlock()
 
-    several, joints = len(program._segments) > 1, program._joints
-    if several and program._self_contained:
+    @contextmanager
+    def among(indices: tuple[int, ...]) -> Iterator[None]:
+        anyway = len(indices) == len(program.segments) and not program.gauge
+        matches = " + ".join(f"delta({{_segment}} - {index})" for index in indices)
+        with when(None if anyway else f"{matches} > 0"):
+            yield
+
+    def end(ending: Ending) -> None:
+        with when("abs({_permit}) >= 2"):
+            add(ending.joined)
+        with when("abs({_permit}) <= 1"):
+            add(ending.closed)
+        if ending.unclosed and program.gauge and program.gauge.joined:
+            with when(f"abs({{_permit}}) = {1 + UNCLOSED}"):
+                add(ending.unclosed)
+
+    if len(program.segments) > 1 and program.self_contained:
         add([Assign("_segment", _segment_in_phase(program))])
-    if joints:
+    if joints := program.joints:
         with when("{_permit} >= 0"):
             add(joints.opening)
-    for index, segment in enumerate(program._segments):
-        with when(f"{{_segment}} = {index}" if several else None):
-            add(joints.segments[index].middle if joints else segment)
-            if joints:
-                with when("abs({_permit}) > 1"):
-                    add(joints.segments[index].joined)
-                with when("abs({_permit}) <= 1"):
-                    add(joints.segments[index].closed)
-    add(_counters(program))
+        endings = {indices: ending for ending, indices in joints.endings.items()}
+        for middle, indices in joints.middles.items():
+            with among(indices):
+                add(middle)
+                if indices in endings:
+                    end(endings.pop(indices))
+        for indices, ending in endings.items():
+            with among(indices):
+                end(ending)
+    else:
+        for index, segment in enumerate(program.segments):
+            with among((index,)):
+                add(segment)
+    add([Assign("_permit", "min(0, 1 - abs(_permit))")])
+    with when(f"{{_segment}} != {MOVER}" if program.gauge else None):
+        add(_counters(program))
 
 
 def listing(program: Program) -> list[object]:
     """Equal for two programs that OpenMM cannot tell apart."""
     bare = openmm.CustomIntegrator(1)
     emit(program, bare)
-    return [_fingerprint(program), *map(bare.getComputationStep, range(bare.getNumComputations()))]
+    return [fingerprint(program), *map(bare.getComputationStep, range(bare.getNumComputations()))]
 
 
 def _counters(program: Program) -> Iterator[Assign]:
-    yield Assign("_permit", "min(0, 1 - abs(_permit))")
     yield Assign("_ramp_steps", "max(0, _ramp_steps - 1)")
     if program.period > 1:
         yield Assign("_phase", f"(_phase + 1)*step({program.period - 2} - _phase)")
-    if len(segment_cycle(program._plan)) > 1 and not program._self_contained:
+    if len(segment_cycle(program.plan)) > 1 and not program.self_contained:
         yield Assign("_segment", _segment_in_phase(program))
 
 
 def _segment_in_phase(program: Program) -> str:
     """Lets one call from Python run steps of several kinds."""
-    cycle = segment_cycle(program._plan)
+    cycle = segment_cycle(program.plan)
     within = f"_phase - {len(cycle)}*floor((_phase + 0.5)/{len(cycle)})"
     return " + ".join(f"{i}*delta({within} - {at})" for at, i in enumerate(cycle) if i) or "0"
 
@@ -139,12 +180,11 @@ def _emit_block(block: Block, integrator: openmm.CustomIntegrator, constrained: 
     for s in block:
         match s:
             case Assign(target, expression, per_dof=True):
-                # In mixed and single precision, OpenCL may have no reciprocal of a double vector.
-                integrator.addComputePerDof(target, without_reciprocals(expression))
+                integrator.addComputePerDof(target, for_any_device(expression))
             case Assign(target, expression):
                 integrator.addComputeGlobal(target, expression)
             case Sum(target, expression):
-                integrator.addComputeSum(target, without_reciprocals(expression))
+                integrator.addComputeSum(target, for_any_device(expression))
             case Loop(body, count, counter):
                 integrator.addComputeGlobal(counter, "0")
                 integrator.beginWhileBlock(f"{counter} < {count}")

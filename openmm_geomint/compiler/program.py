@@ -1,27 +1,55 @@
 """A compiled scheme, and the pipeline that makes one."""
 
-from collections.abc import Iterator
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import openmm
 
-from openmm_geomint.algebra.builder import Builder, Time
+from openmm_geomint.algebra.builder import HELD, SETTING, Builder, Time
+from openmm_geomint.algebra.combinators import require_propagator
 from openmm_geomint.algebra.expressions import RANDOM
-from openmm_geomint.algebra.propagator import Propagator, require_propagator
-from openmm_geomint.algebra.statements import Assign, Block, Builtin, Host, Loop, Step, Sum
-from openmm_geomint.algebra.variables import Variable
-from openmm_geomint.compiler import constraints, measurements, validate
+from openmm_geomint.algebra.propagator import Propagator
+from openmm_geomint.algebra.statements import (
+    Assign,
+    Block,
+    Loop,
+    Step,
+    actions,
+    evaluated_groups,
+    inputs_of,
+    walk,
+)
+from openmm_geomint.algebra.variables import Group, Variable
+from openmm_geomint.box.gauge import Gauge
+from openmm_geomint.compiler import validate
 from openmm_geomint.compiler.costs import Costs, count_costs
-from openmm_geomint.compiler.fusion import fuse
-from openmm_geomint.compiler.joining import Joints, join
-from openmm_geomint.compiler.registers import allocate
-from openmm_geomint.compiler.scalings import fold_scalings
+from openmm_geomint.compiler.passes import constraints, measurements
+from openmm_geomint.compiler.passes.fusion import fuse
+from openmm_geomint.compiler.passes.joining import Joints, join
+from openmm_geomint.compiler.passes.registers import allocate
+from openmm_geomint.compiler.passes.scalings import fold_scalings
+from openmm_geomint.compiler.passes.unrolling import unroll
+from openmm_geomint.compiler.printing import lines
 from openmm_geomint.compiler.schedule import Plan, Scheduler, is_plain, segment_cycle
-from openmm_geomint.compiler.unrolling import unroll
 from openmm_geomint.inputs.system import SystemFacts, read_system
 
 MOST_WORK = 1_000_000
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What follows from the way in which a scheme is composed, if each of its flows is exact."""
+
+    order: int | None
+    """Of the error in the time step. It is None if nothing is split."""
+    momentum_reversible: bool
+    """False if reversal must also flip a setting. Flipping every odd variable always works."""
+    measure_preserving: bool
+    """False if the Jacobian matches the metric only to the order of the method."""
+    stochastic: bool
+    """Whether it draws random numbers. A run then has no reverse and no Jacobian."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,44 +57,101 @@ class Program:
     """A scheme compiled for one System. Print it to see its statements and its costs."""
 
     variables: tuple[Variable, ...]
+    """Its baths, its piston and its settings."""
     costs: Costs
-    _facts: SystemFacts
-    _block: Block
-    _registers: int
-    _segments: tuple[Block, ...]
-    _plan: Plan
-    _plan_with_stops: Plan
+    """The counts of what one time step takes."""
+    facts: SystemFacts
+    block: Block
+    registers: int
+    segments: tuple[Block, ...]
+    plan: Plan
+    plan_with_stops: Plan
     """The plan for platforms that place virtual sites only when a step ends."""
-    _joints: Joints | None
-    _saved_steps: int
+    joints: Joints | None
+    saved_steps: int
+    notes: dict[str, float]
+    spreads: dict[str, str]
+    guest: str
+    gauge: Gauge | None
+    """That of a strided barostat, whose moves either back end can make."""
+    host_only: str | None
+    """Why no platform could make its moves on the device."""
+    traits: Traits
+    last_kicks: tuple[tuple[int | None, float], ...]
+    """Those that follow the thermostat in a step: each one's force group and share of the step."""
+    time_limits: tuple[tuple[float, float], ...]
+    bias_group: int | None
+    kinetic_energy: str
+    """What is reported in place of m v^2/2, if the velocities are not Maxwellian."""
+    groups: tuple[Group, ...]
+
+    @property
+    def settings(self) -> list[str]:
+        return [name for name in self.notes if name.startswith(SETTING)]
+
+    @property
+    def shears(self) -> bool:
+        return any(
+            np.tril(strain, -1).any() for strain in (self.gauge.strains if self.gauge else ())
+        )
+
+    def check_timestep(self, timestep: float) -> None:
+        for time, turns in self.time_limits:
+            if time < (step := timestep / turns):
+                raise ValueError(
+                    f"thermostat_time, {time:g} ps, is shorter than the time step, {step:g} ps. "
+                    f"Use {20 * step:g} ps or more, or check the time step's unit."
+                )
 
     @property
     def period(self) -> int:
         """The number of time steps after which the program repeats."""
-        return len(self._plan)
+        return len(self.plan)
 
     @property
-    def _self_contained(self) -> bool:
+    def self_contained(self) -> bool:
         """Whether OpenMM can run it with no help from Python."""
-        return all(map(is_plain, self._plan_with_stops))
+        return all(map(is_plain, self.plan_with_stops))
 
     @cached_property
-    def _follows_phase(self) -> bool:
+    def follows_phase(self) -> bool:
         """Whether the program picks each step's segment by itself."""
-        return bool(segment_cycle(self._plan))
+        return bool(segment_cycle(self.plan))
 
     @property
-    def _stochastic(self) -> bool:
-        return any(s.reads & RANDOM for s in self._block)
+    def named_groups(self) -> frozenset[int]:
+        return _named_groups(self.block)
+
+    @property
+    def lasting(self) -> frozenset[str]:
+        """The variables whose values one task hands to another."""
+        tasks = (task for step in self.plan + self.plan_with_stops for task in step)
+        blocks = {*self.segments, *(task for task in tasks if isinstance(task, tuple))}
+        return frozenset().union(*map(inputs_of, blocks))
+
+    @property
+    def shakes(self) -> bool:
+        """Whether each particle gets noise of its own."""
+        passes = (s for s in walk(self.block) if isinstance(s, Assign) and s.per_dof)
+        return any(s.reads & RANDOM for s in passes)
+
+    @property
+    def strain_step(self) -> float:
+        return min((action.strain_step for action in actions(self.block)), default=math.inf)
 
     def __str__(self) -> str:
-        return "\n".join([*_lines(self._block), "", "Per time step:", str(self.costs)])
+        return "\n".join([*lines(self.block), "", "Per time step:", str(self.costs)])
 
 
 def compile_scheme(
     system: openmm.System, scheme: Propagator, *, dimensions: int = 3, optimise: bool = True
 ) -> Program:
     """Compile a propagator for a System. `SchemeIntegrator` does this, and runs the result.
+
+    Parameters
+    ----------
+    system, scheme, dimensions, optimise
+        As for `SchemeIntegrator`.
 
     Examples
     --------
@@ -78,12 +163,18 @@ def compile_scheme(
     return compile_for(read_system(system, dimensions), scheme, optimise)
 
 
-def compile_for(facts: SystemFacts, scheme: Propagator, optimise: bool) -> Program:
+def compile_for(
+    facts: SystemFacts, scheme: Propagator, optimise: bool, joins: bool = True
+) -> Program:
     require_propagator("scheme", scheme, stride=True)
     validate.check_system(facts)
-    builder = Builder(facts)
+    builder = Builder(facts, joins)
     with builder.capture() as body:
-        scheme._lower(builder, Time())
+        builder.apply(scheme, Time())
+    if facts.barostats and facts.barostats_idle and HELD in builder.notes:
+        # Beside a piston it must stay idle, and only holds a copy of the targets.
+        without = replace(facts, barostats=(), barostat_temperatures=())
+        return compile_for(without, scheme, optimise, joins)
     builder.add(*builder.step(body))
     validate.check_scheme(builder)
 
@@ -97,11 +188,8 @@ def compile_for(facts: SystemFacts, scheme: Propagator, optimise: bool) -> Progr
         block = fuse(measurements.gather(measurements.reuse(block)))
     block, registers = allocate(block)
 
-    variables = tuple(
-        replace(v, energy=builder.normalise(v.energy), log_metric=builder.normalise(v.log_metric))
-        for v in builder.variables.values()
-    )
-    scheduler = Scheduler(frozenset(v.name for v in variables))
+    variables = tuple(map(builder.finished, builder.variables.values()))
+    scheduler = Scheduler(frozenset({*builder.variables, *builder.notes}))
     plan = scheduler.plan(block)
     plan_with_stops = scheduler.plan(block, stop_for_sites=True)
     if _work(block) > MOST_WORK * len(plan):
@@ -109,10 +197,14 @@ def compile_for(facts: SystemFacts, scheme: Propagator, optimise: bool) -> Progr
             f"One time step would run more than {MOST_WORK} statements. Use fewer substeps."
         )
     segments = unroll(tuple(scheduler.segments))
-    joints = join(segments, plan) if optimise else None
+    joints = join(segments, plan, plan_with_stops) if optimise else None
+    gauge = next((action.gauge for action in actions(block) if action.gauge), None)
+    if gauge and gauge.joined and not (joints and joints.kick(frozenset(dict(gauge.kicks)))):
+        return compile_for(facts, scheme, optimise, joins=False)
+    host_only = _host_only(facts, block, gauge)
     return Program(
         variables,
-        count_costs(block, plan, facts, variables, joints),
+        count_costs(block, plan, facts, variables, joints, None if host_only else gauge),
         facts,
         block,
         registers,
@@ -120,8 +212,44 @@ def compile_for(facts: SystemFacts, scheme: Propagator, optimise: bool) -> Progr
         plan,
         plan_with_stops,
         joints,
-        scheme._saved_steps,
+        builder.saved_steps,
+        builder.notes,
+        builder.spreads,
+        builder.guest,
+        gauge,
+        host_only,
+        _traits(builder, block),
+        tuple(builder.last_kicks),
+        tuple(set(builder.time_limits)),
+        builder.bias_group,
+        builder.kinetic_energy and builder.normalise(builder.kinetic_energy),
+        builder.groups,
     )
+
+
+def _traits(builder: Builder, block: Block) -> Traits:
+    return Traits(
+        None if math.isinf(builder.order) else int(builder.order),
+        # An odd variable that is not zero at rest is a setting, such as a sign.
+        not any(v.odd and v.initial for v in builder.variables.values()),
+        builder.keeps_measure,
+        any(s.reads & RANDOM for s in block),
+    )
+
+
+def _named_groups(block: Block) -> frozenset[int]:
+    found = (group for s in walk(block) for group in evaluated_groups(s))
+    return frozenset(group for group in found if group is not None)
+
+
+def _host_only(facts: SystemFacts, block: Block, gauge: Gauge | None) -> str | None:
+    if not gauge:
+        return "the every-step MTK scheme scales the atoms within each drift"
+    if facts.frozen.any():
+        return "the System has frozen atoms, which a CustomIntegrator cannot move"
+    if not gauge.bodies.atomic and len(facts.groups | _named_groups(block)) > 30:
+        return "the helper Force that finds the molecules' centres needs two free force groups"
+    return None
 
 
 def _work(block: Block) -> int:
@@ -130,20 +258,3 @@ def _work(block: Block) -> int:
         turns = s.count if isinstance(s, Loop) and isinstance(s.count, int) else 1
         total += turns * _work(s.body) if isinstance(s, Loop | Step) else 1
     return total
-
-
-def _lines(block: Block) -> Iterator[str]:
-    for s in block:
-        match s:
-            case Assign(target, expression):
-                yield f"{target}{'[:]' if s.per_dof else ''} = {expression}"
-            case Sum(target, expression):
-                yield f"{target} = sum({expression})"
-            case Builtin():
-                yield s.text
-            case Host(action, inputs, outputs):
-                results = f"{', '.join(outputs)} = " if outputs else ""
-                yield f"python: {results}{action}({', '.join(inputs)})"
-            case Loop() | Step():
-                yield f"repeat {s.count}:" if isinstance(s, Loop) else "step:"
-                yield from (f"    {line}" for line in _lines(s.body))

@@ -121,7 +121,7 @@ class Scheduler:
         if len(self.segments) > MOST_SEGMENTS:
             raise ValueError(
                 f"The step returns to Python at more than {MOST_SEGMENTS} different places, to "
-                "move the box or to place virtual sites. Use fewer RESPA levels or drifts, or a "
+                "move the box or to place virtual sites. Use fewer RESPA groups or drifts, or a "
                 "barostat_interval above 1."
             )
         return Segment(self.segments.index(run), any("x" in s.writes for s in run))

@@ -1,23 +1,24 @@
 """Checks a lowered scheme against its System, before OpenMM could misread it."""
 
 from openmm_geomint.algebra import expressions
-from openmm_geomint.algebra.builder import PERMIT, TEMPORARY, Builder
-from openmm_geomint.algebra.statements import Assign, Host, evaluated_groups, walk
+from openmm_geomint.algebra.builder import HELD, PERMIT, TEMPORARY, Builder
+from openmm_geomint.algebra.statements import Assign, evaluated_groups, walk
 from openmm_geomint.algebra.variables import BOX_EDGES
 from openmm_geomint.inputs.system import SystemFacts
 
 
 def check_system(facts: SystemFacts) -> None:
-    if facts.drude:
-        raise ValueError(
-            "The System has a DrudeForce, whose particles need a cold bath of their own. "
-            "Use OpenMM's DrudeNoseHooverIntegrator or DrudeLangevinIntegrator."
-        )
     if facts.degrees_of_freedom < 1:
         raise ValueError(
             "The System has no degrees of freedom left. Give it massive particles, or remove "
             "constraints or its CMMotionRemover."
         )
+    for name in sorted(facts.parameters):
+        if name == "dt" or name.startswith("geomint_"):
+            raise ValueError(
+                f"The System has a parameter named {name!r}, which the integrator's program would "
+                "overwrite. Rename the parameter."
+            )
     if len(facts.barostats) > 1:
         raise ValueError(
             f"The System has two barostats ({' and '.join(facts.barostats)}). Remove one."
@@ -29,7 +30,13 @@ def check_system(facts: SystemFacts) -> None:
 
 def check_scheme(builder: Builder) -> None:
     facts = builder.facts
-    if "kT" in builder.variables and facts.thermostats:
+    if facts.drude and not builder.guest:
+        raise ValueError(
+            "The System has a DrudeForce, whose particles need a cold bath of their own. Use "
+            "OpenMM's DrudeNoseHooverIntegrator or DrudeLangevinIntegrator, and for constant "
+            "pressure put it in with_barostat(system, integrator, pressure)."
+        )
+    if ("kT" in builder.variables or builder.groups) and facts.thermostats and not builder.guest:
         raise ValueError(
             f"The System already has a thermostat ({facts.thermostats[0]}). Remove it from the "
             "System: the integrator holds the temperature."
@@ -48,22 +55,24 @@ def check_scheme(builder: Builder) -> None:
                     f"Force group {force.group} ({force.name}) would never be applied. "
                     "List that group in respa, or move the force to a listed group."
                 )
-    if facts.barostats and any(isinstance(s, Host) and "box" in s.writes for s in statements):
+    if facts.barostats and HELD in builder.notes:
         raise ValueError(
             f"The System already has a barostat ({facts.barostats[0]}). Remove it from the "
-            "System: the integrator holds the pressure."
+            "System, or set its frequency to 0: the integrator holds the pressure."
         )
 
 
 def _check_assignment(statement: Assign, builder: Builder) -> None:
     target, text = statement.target, statement.expression
     where = f"In {target} = {text}"
-    if target not in {"x", "v", *builder.variables} and not target.startswith(TEMPORARY):
+    if target not in {"x", "v", *builder.variables, *builder.notes} and not target.startswith(
+        TEMPORARY
+    ):
         raise ValueError(f"{where}: {target!r} is not a variable. Declare it with Variable.")
     if statement.per_dof != (target in builder.per_dof):
         raise ValueError(f"{where}: declare {target!r} in the first flow that sets it.")
     known = {"dt", PERMIT, *expressions.RANDOM, *builder.variables, *builder.facts.parameters}
-    known |= builder.per_dof
+    known |= {*builder.per_dof, *builder.notes}
     for name in expressions.names(text) - known:
         if not (expressions.is_force(name) or name.startswith(TEMPORARY)):
             raise ValueError(
@@ -87,7 +96,7 @@ def _check_shares(name: str, builder: Builder) -> None:
         other.name for other in builder.variables.values() if variable.per_dof or not other.per_dof
     }
     if variable.per_dof:
-        known |= {"m", "axes"}
+        known |= {"m", "v", "axes"}
     for text in map(builder.normalise, (variable.energy, variable.log_metric)):
         unknown = expressions.names(text) - known
         unknown |= expressions.functions(text) & {"sum", *expressions.VECTOR_FUNCTIONS}

@@ -17,7 +17,9 @@ _MOST_LINKS = 32
 
 
 def nose_hoover_chain(length: int = 2) -> Equations:
-    """Equation 13, with the masses Q1, Q2, ... One link is plain Nose-Hoover.
+    """A Nose-Hoover chain of `length` links: equation 13 of Sergi and Ferrario (2001).
+
+    Its constants are the masses Q1, Q2, ... One link is plain Nose-Hoover.
 
     Examples
     --------
@@ -35,9 +37,10 @@ def nose_hoover_chain(length: int = 2) -> Equations:
 
 
 def nose_andersen(dimensions: int = 3) -> Equations:
-    """Equation 21, with the constants Q1, volume_mass and pressure, and g = dof + 1.
+    """Nose-Andersen dynamics: equation 21 of Sergi and Ferrario (2001).
 
-    The printed matrix does not give equations 15-20; this one does.
+    Its constants are Q1, volume_mass and pressure, and g = dof + 1. The printed matrix does not
+    give their equations 15-20, but this one does.
 
     Examples
     --------
@@ -59,7 +62,9 @@ def nose_andersen(dimensions: int = 3) -> Equations:
 
 
 def nose_hoover_power() -> Equations:
-    """Equation 23, with the constants Q1 and power_time (the paper's tau).
+    """The Nose-Hoover power thermostat: equation 23 of Sergi and Ferrario (2001).
+
+    Its constants are Q1 and power_time, which is their tau.
 
     Examples
     --------
@@ -70,7 +75,9 @@ def nose_hoover_power() -> Equations:
 
 
 def biased_nose_hoover(bias_group: int = 31) -> Equations:
-    """Equation 40, with the mass Q1. The bias is a force group, which H leaves out.
+    """Nose-Hoover under a bias: equation 40 of Sergi and Ferrario (2001).
+
+    Its constant is the mass Q1. The bias is the force group `bias_group`, which H leaves out.
 
     Examples
     --------

@@ -1,7 +1,6 @@
 """Turns equations of motion into flows of the propagator algebra."""
 
 import re
-import warnings
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
@@ -12,6 +11,7 @@ from openmm_geomint.algebra.flows import Drift, Flow, Kick
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.algebra.symbolic import from_sympy, symbol, sympy
 from openmm_geomint.algebra.variables import Variable
+from openmm_geomint.errors import warn
 from openmm_geomint.formalism import blocks
 from openmm_geomint.formalism.blocks import DOF, KT, SUM, Expr, M, P, Space, X, potentials, terms
 from openmm_geomint.formalism.invariants import Rates, find_log_metric, passive
@@ -51,11 +51,9 @@ def build_flows(
     log_metric = find_log_metric(space, rates, sum(_growth(space, stage) for stage in stages))
     extended = space.extended
     if log_metric is None or potentials(log_metric):
-        warnings.warn(
+        warn(
             "No invariant measure was found for these equations, so the ensemble that they sample "
-            "is unknown. log_metric() will follow the contraction of phase space.",
-            UserWarning,
-            stacklevel=4,
+            "is unknown. log_metric() will follow the contraction of phase space."
         )
         stages = [(*s, Move(_CONTRACTION, False, -_growth(space, s))) for s in stages]
         log_metric, extended = _CONTRACTION, [*extended, _CONTRACTION]

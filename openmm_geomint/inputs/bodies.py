@@ -1,6 +1,8 @@
 """The bodies whose centres follow the box: atoms, or whole molecules."""
 
+import copy
 import weakref
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +13,7 @@ SCALINGS = ("atoms", "molecules")
 
 
 class Bodies:
-    """A partition of the particles in which no constraint joins two bodies.
+    """A partition of the particles in which no constraint or frozen structure joins two bodies.
 
     Every such partition gives the same ensemble. A body that holds a frozen atom is anchored:
     it follows the box, but has no momentum and does not count towards N.
@@ -25,24 +27,57 @@ class Bodies:
             )
         self.scaling = scaling
         size = len(facts.masses)
-        labels = _components(size, facts.sites) if scaling == "atoms" else _molecules(facts)
+        whole = np.concatenate(
+            [facts.constraints, facts.sites, facts.shells, _frozen_together(facts)]
+        )
+        labels = _components(size, whole) if scaling == "atoms" else _molecules(facts, whole)
         self._labels = labels
         self._slots = (3 * labels[:, None] + np.arange(3)).ravel()
         self._moves = None if facts.masses.all() else (facts.masses > 0)[:, None]
         anchored = np.bincount(labels, facts.frozen) > 0
         weights = np.where(anchored[labels], facts.frozen, facts.masses)
         totals = np.bincount(labels, weights)
-        self._weights = np.repeat((weights / totals[labels])[:, None], 3, axis=1)
+        self._weights = (weights / totals[labels])[:, None]
         self._single_atoms = len(totals) == size
         self.masses: Array = np.where(anchored, 0.0, totals)[:, None]
-        self.mobilities: Array = np.where(anchored, 0.0, 1 / totals)
         self.count = int(np.count_nonzero(self.masses))
 
     def __str__(self) -> str:
         return self.scaling
 
+    @property
+    def atomic(self) -> bool:
+        """Whether no body has two atoms with weight, so that each is its own centre."""
+        return bool(np.count_nonzero(self._weights) == len(self.masses))
+
+    @cached_property
+    def samples(self) -> tuple[Array, Array]:
+        """For each particle, three atoms of its body and their shares of the body's mass.
+
+        Each is the middle one of a third of the body's atoms, and so like molecules have like
+        samples. With three atoms or fewer they give the centre of mass.
+        """
+        atoms = np.flatnonzero(self._weights)
+        atoms = atoms[np.argsort(self._labels[atoms], kind="stable")]
+        sizes = np.bincount(self._labels[atoms])
+        edges = (np.cumsum(sizes) - sizes)[:, None] + (sizes[:, None] * np.arange(4) + 2) // 3
+        picks = atoms[(edges[:, :-1] + edges[:, 1:] - 1) // 2]
+        thirds = np.searchsorted(edges[:, 1:].ravel(), np.arange(len(atoms)), side="right")
+        shares = np.bincount(thirds, self._weights[atoms, 0], picks.size).reshape(-1, 3)
+        return picks[self._labels], shares[self._labels]
+
+    @cached_property
+    def sampled(self) -> "Bodies":
+        """The same bodies with the centres of their `samples`, which a GPU can work out."""
+        picks, shares = self.samples
+        sizes = np.bincount(self._labels)[self._labels, None]
+        weights: Array = np.bincount(picks.ravel(), (shares / sizes).ravel(), len(picks))
+        twin = copy.copy(self)
+        twin._weights = weights[:, None]
+        return twin
+
     def centres(self, vectors: Array) -> Array:
-        """The mass-weighted mean of per-particle vectors over each body."""
+        """The weighted mean of per-particle vectors over each body."""
         return vectors if self._single_atoms else self._add_up(self._weights * vectors)
 
     def forces(self, forces: Array) -> Array:
@@ -71,9 +106,18 @@ def bodies_of(facts: SystemFacts, scaling: str) -> Bodies:
     return known[scaling]
 
 
-def _molecules(facts: SystemFacts) -> Array:
+def _frozen_together(facts: SystemFacts) -> Array:
+    """Pairs that join the frozen atoms of each structure, which no force could reshape."""
+    atoms = np.flatnonzero(facts.frozen)
+    if not len(atoms):
+        return facts.links
+    structures = _components(len(facts.masses), facts.links)[atoms]
+    _, firsts, indices = np.unique(structures, return_index=True, return_inverse=True)
+    return np.column_stack([atoms, atoms[firsts[indices]]])
+
+
+def _molecules(facts: SystemFacts, rigid: Array) -> Array:
     size = len(facts.masses)
-    rigid = np.concatenate([facts.constraints, facts.sites])
     labels = _components(size, np.concatenate([rigid, facts.bonds]))
     # Moving a network that is most of the System as one piece would strain nothing.
     in_network = np.bincount(labels)[labels[facts.bonds[:, 0]]] > size / 2

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,11 +11,14 @@ from openmm import unit
 
 Quantity: TypeAlias = Any
 """An ``openmm.unit.Quantity``, or a bare number in OpenMM's unit for that argument."""
+Pressure: TypeAlias = float | Sequence[float] | Sequence[Sequence[float]]
 
 BOLTZMANN: float = unit.MOLAR_GAS_CONSTANT_R.value_in_unit(unit.kilojoule_per_mole / unit.kelvin)
 BAR: float = (unit.bar * unit.AVOGADRO_CONSTANT_NA).value_in_unit(
     unit.kilojoule_per_mole / unit.nanometer**3
 )
+ROOM_KT = 300 * BOLTZMANN
+"""A scale of energies, where no thermostat gives one."""
 BATH_MASS = unit.kilojoule_per_mole * unit.picosecond**2
 TENSION = unit.bar * unit.nanometer
 
@@ -58,14 +61,48 @@ def kelvins(value: Quantity) -> float:
     return positive("temperature", value, unit.kelvin)
 
 
-def pressures(value: Quantity) -> float | tuple[float, ...]:
-    """Return a pressure in bar, or one for each axis."""
+def pressures(value: Quantity) -> Pressure:
+    """Return a pressure in bar: one number, one for each axis, or a symmetric tensor."""
+    rows: Any = _pressure_or_three(value)
+    shapes = {np.shape(row) for row in rows} if isinstance(rows, tuple) else {()}
+    if shapes == {()}:
+        return rows  # type: ignore[no-any-return]
+    if shapes != {(3,)}:
+        raise ValueError(f"A pressure tensor must be 3x3, but got {value}.")
+    tensor = np.array(rows)
+    if np.abs(tensor - tensor.T).max() > 1e-9 * np.abs(tensor).max():
+        raise ValueError(
+            "A pressure tensor must be symmetric, or it would turn the cell. Give xy and yx the "
+            f"same value, and likewise the others. Got {tensor.tolist()} bar."
+        )
+    return tuple(map(tuple, rows))
+
+
+def _pressure_or_three(value: Quantity) -> Any:
     bare = value.value_in_unit(value.unit) if unit.is_quantity(value) else value
     if not (isinstance(bare, list | tuple) or np.ndim(bare)):
         return number("pressure", value, unit.bar)
     if len(bare) != 3:
-        raise ValueError(f"pressure must be one value, or three for x, y and z, but got {value}.")
-    return tuple(number("pressure", value[axis], unit.bar) for axis in range(3))
+        raise ValueError(
+            f"pressure must be one value, three for x, y and z, or a 3x3 tensor, but got {value}."
+        )
+    return tuple(_pressure_or_three(value[axis]) for axis in range(3))
+
+
+def indices(name: str, value: Any) -> tuple[int, ...]:
+    """Return particles' indices, sorted, from any collection of them or from a boolean mask."""
+    array = np.array(list(value) if isinstance(value, Iterable) else value)
+    if array.ndim != 1 or (array.size and array.dtype.kind not in "biu"):
+        raise TypeError(
+            f"{name} must be a list of particle indices, such as mdtraj's "
+            f"topology.select('protein') returns, but got {value!r:.80}."
+        )
+    array = np.flatnonzero(array) if array.dtype.kind == "b" else np.unique(array)
+    if not array.size:
+        raise ValueError(f"{name} is empty. Check the selection, or leave this group out.")
+    if array[0] < 0:
+        raise ValueError(f"{name} has the index {array[0]}. Count the particles from 0.")
+    return tuple(array.tolist())
 
 
 def tension(value: Quantity) -> float:

@@ -1,7 +1,9 @@
 """What a scheme needs to know about a System, read once and in linear time."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,6 +15,8 @@ from openmm_geomint.inputs.quantities import count
 
 Array: TypeAlias = NDArray[Any]
 
+HELPER_NAME = "openmm_geomint centres"
+SURROGATE_NAME = "openmm_geomint surrogate"
 BONDED = (
     openmm.HarmonicBondForce,
     openmm.HarmonicAngleForce,
@@ -23,6 +27,15 @@ BONDED = (
     openmm.CustomAngleForce,
     openmm.CustomTorsionForce,
 )
+# Cheap, and often stiff.
+FAST = (
+    *BONDED,
+    openmm.CustomCompoundBondForce,
+    openmm.CustomCentroidBondForce,
+    openmm.CustomExternalForce,
+    openmm.AmoebaTorsionTorsionForce,
+)
+_TERMS = (("Bond", 2), ("Angle", 3), ("Torsion", 4))
 _PAIRWISE = (openmm.NonbondedForce, openmm.CustomNonbondedForce, openmm.GBSAOBCForce)
 
 
@@ -36,6 +49,8 @@ class ForceFacts:
     """Depends on internal coordinates alone, so its virial is exactly the sum of r.F."""
     conserves_momentum: bool
     """Known not to push the System as a whole."""
+    opaque: bool = False
+    """Computed by the user's code or a plugin's, to a precision that is unknown."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,26 +61,34 @@ class SystemFacts:
     """Pairs of particles, at least one of them massive."""
     bonds: Array
     """Pairs of particles joined by a bond that does not cross the periodic boundary."""
+    links: Array
+    """If any atom is frozen, pairs of particles that share a constraint or any bonded term."""
     sites: Array
     """Pairs of a virtual site and its first parent."""
+    shells: Array
+    """Pairs of a Drude particle and its parent."""
     forces: tuple[ForceFacts, ...]
     parameters: frozenset[str]
     periodic: bool
     cutoff: float
     removes_momentum: bool
     barostats: tuple[str, ...]
+    barostats_idle: bool
+    """Whether they all have the frequency 0, and so move nothing."""
+    barostat_temperatures: tuple[str, ...]
+    """The Context parameters that hold the barostats' temperatures."""
     thermostats: tuple[str, ...]
     drude: bool
 
     def same_as(self, other: "SystemFacts") -> bool:
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
         return all(np.array_equal(a, b) if isinstance(a, np.ndarray) else a == b for a, b in pairs)
 
-    @property
+    @cached_property
     def constrained(self) -> bool:
         return len(self.constraints) > 0
 
-    @property
+    @cached_property
     def has_sites(self) -> bool:
         return len(self.sites) > 0
 
@@ -76,10 +99,15 @@ class SystemFacts:
         frozen[self.sites[:, 0]] = False
         return frozen
 
-    @property
+    @cached_property
     def axes(self) -> Array:
         """1 for each Cartesian axis along which particles move, 0 for the others."""
         return (np.arange(3) < self.dimensions).astype(float)
+
+    @cached_property
+    def mobilities(self) -> Array:
+        """1/m for each particle and axis, and 0 where nothing moves."""
+        return self.axes / np.where(self.masses > 0, self.masses, np.inf)[:, None]
 
     @property
     def degrees_of_freedom(self) -> int:
@@ -98,11 +126,11 @@ class SystemFacts:
         return frozenset(range(32)) - {f.group for f in self.forces if not f.ignores_box}
 
 
-def require_system(system: object) -> None:
+def require_system(system: object, call: str = "") -> None:
     if not isinstance(system, openmm.System):
         raise TypeError(
-            f"The first argument must be the openmm.System to simulate, but got {system!r}. "
-            "Its constraints and forces set the degrees of freedom."
+            f"The first argument must be the openmm.System to simulate, but got {system!r}. Its "
+            f"constraints and forces set the degrees of freedom.{f' Call {call}.' * bool(call)}"
         )
 
 
@@ -115,23 +143,56 @@ def read_system(system: openmm.System, dimensions: int = 3) -> SystemFacts:
     )
     massless = map(int, np.flatnonzero(masses == 0))
     sites = [(i, system.getVirtualSite(i)) for i in massless if system.isVirtualSite(i)]
-    forces = system.getForces()
-    nested = [inner for force in forces for inner in _with_inner_forces(force)]
+    forces = own_forces(system)
+    nested = [inner for force in forces for inner in with_inner_forces(force)]
+    # A surrogate cancels, so it has no say in what is a molecule.
+    model = model_forces(system)
+    links = _links(system, model) if np.count_nonzero(masses == 0) > len(sites) else ()
     return SystemFacts(
         dimensions=count("dimensions", dimensions, most=3),
         masses=masses,
         constraints=constraints[masses[constraints].any(axis=1)],
-        bonds=_pairs([pair for force in forces for pair in _bonds(force)]),
+        bonds=_pairs([pair for force in model for pair in _bonds(force)]),
+        links=_pairs([pair for link in links for pair in pairwise(link)]),
         sites=_pairs([(i, site.getParticle(0)) for i, site in sites]),
+        shells=_pairs([pair for force in nested for pair in _shells(force)]),
         forces=tuple(facts for force in forces for facts in _describe(force)),
-        parameters=frozenset(name for force in nested for name in _parameters(force)),
+        parameters=frozenset(name for force in nested for name in parameters_of(force)),
         periodic=system.usesPeriodicBoundaryConditions(),
-        cutoff=max(map(_periodic_cutoff, nested), default=0.0),
+        cutoff=max(map(periodic_cutoff, nested), default=0.0),
         removes_momentum=any(isinstance(f, openmm.CMMotionRemover) for f in forces),
         barostats=tuple(_kind(f) for f in forces if is_barostat(f)),
+        barostats_idle=not any(f.getFrequency() for f in forces if is_barostat(f)),
+        barostat_temperatures=tuple(
+            f.Temperature() for f in forces if is_barostat(f) and hasattr(f, "Temperature")
+        ),
         thermostats=tuple(_kind(f) for f in forces if isinstance(f, openmm.AndersenThermostat)),
         drude=any(isinstance(f, openmm.DrudeForce) for f in nested),
     )
+
+
+def own_forces(system: openmm.System) -> list[openmm.Force]:
+    """All but the barostat's helper."""
+    return [force for force in system.getForces() if not is_helper(force)]
+
+
+def model_forces(system: openmm.System) -> list[openmm.Force]:
+    """Those that the user added: neither the helper nor a surrogate."""
+    return [force for force in own_forces(system) if not is_surrogate(force)]
+
+
+def is_surrogate(force: openmm.Force) -> bool:
+    """Whether `split_forces` added it, as a part of a surrogate or of its negative."""
+    return bool(force.getName().startswith(SURROGATE_NAME))
+
+
+def has_energy(force: openmm.Force) -> bool:
+    movers = openmm.CMMotionRemover | openmm.AndersenThermostat
+    return not (is_barostat(force) or isinstance(force, movers))
+
+
+def is_helper(force: openmm.Force) -> bool:
+    return isinstance(force, openmm.CustomCompoundBondForce) and force.getName() == HELPER_NAME
 
 
 def is_barostat(force: openmm.Force) -> bool:
@@ -147,19 +208,50 @@ def _pairs(pairs: list[Any]) -> Array:
 
 
 def _describe(force: openmm.Force) -> Iterator[ForceFacts]:
-    if is_barostat(force) or isinstance(force, openmm.CMMotionRemover | openmm.AndersenThermostat):
+    if not has_energy(force):
         return
     bonded = isinstance(force, BONDED)
+    parts = (_inner_forces(force) if is_surrogate(force) else []) or [force]
     yield ForceFacts(
-        _kind(force),
+        "the surrogate" if is_surrogate(force) else _kind(force),
         force.getForceGroup(),
         ignores_box=bonded and not force.usesPeriodicBoundaryConditions(),
-        conserves_momentum=bonded or isinstance(force, _PAIRWISE),
+        conserves_momentum=all(isinstance(part, BONDED + _PAIRWISE) for part in parts),
+        opaque=is_opaque(force),
     )
     if isinstance(force, openmm.NonbondedForce):
         group = force.getReciprocalSpaceForceGroup()
         if group >= 0 and force.getNonbondedMethod() in (force.Ewald, force.PME, force.LJPME):
             yield ForceFacts("the reciprocal space of NonbondedForce", group, False, True)
+
+
+def _shells(force: openmm.Force) -> list[Any]:
+    count = force.getNumParticles() if isinstance(force, openmm.DrudeForce) else 0
+    return [force.getParticleParameters(i)[:2] for i in range(count)]
+
+
+def is_opaque(force: openmm.Force) -> bool:
+    # A plugin's Force comes back from a System as the base class.
+    kinds = map(_kind, with_inner_forces(force))
+    return any(kind in ("Force", "PythonForce") or not hasattr(openmm, kind) for kind in kinds)
+
+
+def _links(system: openmm.System, forces: list[openmm.Force]) -> Iterator[Sequence[int]]:
+    """Each set of particles that a constraint or a bonded term ties together."""
+    yield from (system.getConstraintParameters(i)[:2] for i in range(system.getNumConstraints()))
+    for force in forces:
+        for inner in with_inner_forces(force):
+            yield from bonded_terms(inner)
+
+
+def bonded_terms(force: openmm.Force) -> Iterator[Sequence[int]]:
+    """The particles of each of its bonds, angles or torsions."""
+    if isinstance(force, openmm.CustomCompoundBondForce):
+        yield from (force.getBondParameters(i)[0] for i in range(force.getNumBonds()))
+    elif isinstance(force, BONDED) and not isinstance(force, openmm.CMAPTorsionForce):
+        term, size = next(item for item in _TERMS if hasattr(force, f"getNum{item[0]}s"))
+        parameters = getattr(force, f"get{term}Parameters")
+        yield from (parameters(i)[:size] for i in range(getattr(force, f"getNum{term}s")()))
 
 
 def _bonds(force: openmm.Force) -> list[Any]:
@@ -169,20 +261,29 @@ def _bonds(force: openmm.Force) -> list[Any]:
     return [force.getBondParameters(i)[:2] for i in range(force.getNumBonds())]
 
 
-def _with_inner_forces(force: openmm.Force) -> Iterator[openmm.Force]:
+def with_inner_forces(force: openmm.Force) -> Iterator[openmm.Force]:
     yield force
+    for inner in _inner_forces(force):
+        yield from with_inner_forces(inner)
+
+
+def _inner_forces(force: openmm.Force) -> list[openmm.Force]:
     if isinstance(force, openmm.CustomCVForce):
-        for i in range(force.getNumCollectiveVariables()):
-            yield from _with_inner_forces(force.getCollectiveVariable(i))
+        return [force.getCollectiveVariable(i) for i in range(force.getNumCollectiveVariables())]
+    if isinstance(force, openmm.ATMForce):
+        return [force.getForce(i) for i in range(force.getNumForces())]
+    return []
 
 
-def _parameters(force: openmm.Force) -> list[str]:
+def parameters_of(force: openmm.Force) -> dict[str, float]:
+    """Its global parameters, with their defaults."""
     if hasattr(force, "getNumGlobalParameters"):
-        return [force.getGlobalParameterName(i) for i in range(force.getNumGlobalParameters())]
-    return list(force.getGlobalParameters()) if hasattr(force, "getGlobalParameters") else []
+        name, default = force.getGlobalParameterName, force.getGlobalParameterDefaultValue
+        return {name(i): default(i) for i in range(force.getNumGlobalParameters())}
+    return dict(force.getGlobalParameters()) if hasattr(force, "getGlobalParameters") else {}
 
 
-def _periodic_cutoff(force: openmm.Force) -> float:
+def periodic_cutoff(force: openmm.Force) -> float:
     if hasattr(force, "getCutoffDistance") and force.usesPeriodicBoundaryConditions():
         return float(force.getCutoffDistance().value_in_unit(unit.nanometer))
     return 0.0

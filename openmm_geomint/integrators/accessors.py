@@ -1,35 +1,44 @@
 """The methods that read and change an integrator's temperature, pressure and surface tension."""
 
-import functools
 import types
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import numpy as np
 import openmm
 from openmm import unit
 
+from openmm_geomint.algebra.targets import EXCESSES, STRESSES, pressure_targets
 from openmm_geomint.inputs import quantities
 from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, TENSION, Quantity, tidy
-from openmm_geomint.integrators import advice
-from openmm_geomint.integrators.runtime import Runtime
-from openmm_geomint.physics.loads import EXCESSES, pressure_targets
+from openmm_geomint.runtime.runtime import Runtime, runtime_of
+from openmm_geomint.thermostats.langevin import FRICTION, RATE
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+class _Conditional:
+    """On the class it is the plain method, so that it can be called there and documented."""
+
+    def __init__(self, method: Callable[..., Any], part: str, has: Callable[[Runtime], bool]):
+        self._method, self._part, self._has = method, part, has
+
+    def __get__(self, integrator: "Accessors | None", owner: type) -> Any:
+        if integrator is None:
+            return self._method
+        if not self._has(runtime_of(integrator)):
+            name = self._method.__name__
+            raise AttributeError(f"This integrator has no {self._part}, so no {name}.")
+        return types.MethodType(self._method, integrator)
 
 
 def only_with(part: str, has: Callable[[Runtime], bool]) -> Callable[[_Method], _Method]:
     """Hide a method where it does not apply, since drivers test for it with hasattr."""
 
-    def decorate(method: _Method) -> _Method:
-        @functools.wraps(method)
-        def bound(self: "Accessors") -> Any:
-            if not has(self._runtime):
-                raise AttributeError(f"This integrator has no {part}, so no {method.__name__}.")
-            return types.MethodType(method, self)
+    def hide(method: _Method) -> _Method:
+        return cast(_Method, _Conditional(method, part, has))
 
-        return cast(_Method, property(bound))
-
-    return decorate
+    return hide
 
 
 def _only_with_target(name: str, part: str) -> Callable[[_Method], _Method]:
@@ -39,23 +48,26 @@ def _only_with_target(name: str, part: str) -> Callable[[_Method], _Method]:
 class Accessors:
     _runtime: Runtime
 
-    @_only_with_target("kT", "thermostat")
+    @_only_with_target("kT", "thermostat with one temperature")
     def getTemperature(self) -> Quantity:
         """The target temperature."""
-        return tidy(self._runtime.store["kT"] / BOLTZMANN) * unit.kelvin
+        return tidy(self._targets()["kT"] / BOLTZMANN) * unit.kelvin
 
-    @_only_with_target("kT", "thermostat")
+    @_only_with_target("kT", "thermostat with one temperature")
     def setTemperature(self, temperature: Quantity) -> None:
         """Masses that come from a time follow kT. The conserved energy does not jump."""
-        if "pressure" in self._runtime.store:
-            advice.refuse_drivers_without_pv(depth=1)
         self._jump(_temperature(temperature))
 
     @_only_with_target("pressure", "barostat")
     def getPressure(self) -> Quantity:
-        """The target pressure: a Vec3 if the integrator was built with one for each axis."""
-        targets = self._runtime.store.targets()
+        """The target pressure: a Vec3 or a 3x3 array, if the integrator was built with one."""
+        targets = self._targets()
         mean = targets["pressure"] / BAR
+        if "stress_xx" in targets:
+            tensor = mean * np.eye(3)
+            for name, (i, j) in STRESSES.items():
+                tensor[i, j] = tensor[j, i] = tensor[i, j] + targets[name] / BAR
+            return unit.Quantity(np.vectorize(tidy)(tensor, np.abs(tensor).max()), unit.bar)
         if EXCESSES[0] not in targets:
             return tidy(mean) * unit.bar
         along = [mean + targets[name] / BAR for name in EXCESSES]
@@ -69,12 +81,24 @@ class Accessors:
     @_only_with_target("surface_tension", "semi-isotropic cell")
     def getSurfaceTension(self) -> Quantity:
         """The target surface tension, summed over the interfaces."""
-        return tidy(self._runtime.store["surface_tension"] / BAR) * TENSION
+        return tidy(self._targets()["surface_tension"] / BAR) * TENSION
 
     @_only_with_target("surface_tension", "semi-isotropic cell")
     def setSurfaceTension(self, surface_tension: Quantity) -> None:
         """The conserved energy does not jump."""
         self._jump(_tension(surface_tension))
+
+    @only_with("Langevin thermostat", lambda runtime: FRICTION in runtime.store)
+    def getFriction(self) -> Quantity:
+        """The particles' friction coefficient."""
+        return self._runtime.store[FRICTION] * RATE
+
+    @only_with("Langevin thermostat", lambda runtime: FRICTION in runtime.store)
+    def setFriction(self, friction: Quantity) -> None:
+        """It stays with the integrator, as OpenMM's does, whatever is loaded later."""
+        if (rate := quantities.number("friction", friction, RATE)) < 0:
+            raise ValueError(f"friction cannot be negative, but got {friction}.")
+        self._runtime.store[FRICTION] = rate
 
     def ramp(
         self,
@@ -94,24 +118,29 @@ class Accessors:
                 "for one with a barostat, or a surface tension, for a semi-isotropic cell."
             )
         time = quantities.positive("duration", duration, unit.picosecond)
-        timestep = float(quantities.plain(self._runtime.integrator.getStepSize()))
+        timestep = float(quantities.plain(self._runtime.front.getStepSize()))
+        self._runtime.follow_links()
         self._runtime.targets().start_ramp(max(1, round(time / timestep)), ends)
 
     def _pressure(self, pressure: Quantity) -> dict[str, float]:
-        given = quantities.pressures(pressure)
-        if EXCESSES[0] in self._runtime.store.target_names:
-            return pressure_targets(given if isinstance(given, tuple) else (given,) * 3)
-        if isinstance(given, tuple):
+        given, names = np.array(quantities.pressures(pressure)), self._runtime.store.target_names
+        rank = 2 if "stress_xx" in names else int(EXCESSES[0] in names)
+        if given.ndim > rank:
             raise ValueError(
-                "This integrator has one pressure. For one along each axis, build it with "
-                "cell='anisotropic' and three pressures."
+                f"This integrator has {'three pressures' if rank else 'one pressure'}. For one "
+                "along each axis, build it with cell='anisotropic' and three pressures. For a "
+                "tensor, build it with cell='flexible' and a tensor."
             )
-        return pressure_targets(given)
+        if given.ndim < rank:
+            given = given * (np.eye(3) if rank == 2 else np.ones(3))
+        return pressure_targets(given.tolist())
 
     def _jump(self, values: dict[str, float]) -> None:
-        for name, value in values.items():
-            self._runtime.expected_targets.pop(name, None)
-            self._runtime.targets().jump(name, value)
+        self._runtime.set_targets(values)
+
+    def _targets(self) -> dict[str, float]:
+        self._runtime.follow_links()
+        return self._runtime.store.targets()
 
 
 def _temperature(temperature: Quantity) -> dict[str, float]:

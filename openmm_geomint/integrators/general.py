@@ -6,12 +6,14 @@ from dataclasses import replace
 import openmm
 from openmm import unit
 
+from openmm_geomint.algebra.parts import rebuilt
 from openmm_geomint.algebra.propagator import Propagator
+from openmm_geomint.barostats.base import Barostat
 from openmm_geomint.inputs.quantities import Quantity, positive
+from openmm_geomint.integrators.dynamics import Dynamics
 from openmm_geomint.integrators.scheme import SchemeIntegrator
-from openmm_geomint.physics.barostat import CellBarostat
-from openmm_geomint.physics.dynamics import Dynamics
-from openmm_geomint.physics.thermostat import WovenThermostat
+from openmm_geomint.thermostats.base import Thermostat, WholeStepThermostat
+from openmm_geomint.thermostats.groups import Groups
 
 
 class GeometricIntegrator(SchemeIntegrator):
@@ -24,20 +26,21 @@ class GeometricIntegrator(SchemeIntegrator):
     timestep
         The outermost time step (ps).
     thermostat
-        A NoseHooverChain, Langevin, StochasticRescaling, DensityDynamics, NosePoincare,
-        NoseHooverPower or LeapfrogNoseHoover, or a propagator of your own that acts on ``v``.
+        A NoseHooverChain, Langevin, StochasticRescaling, DensityDynamics, Isokinetic,
+        NosePoincare, NoseHooverPower or LeapfrogNoseHoover, or a propagator of your own that acts
+        on ``v``. For temperature groups it is a list of thermostats, each with its ``atoms``.
     barostat
         An MTKBarostat, a LangevinPiston or a CellRescaling. Without a thermostat the first gives
         NPH.
     thermostat_position
         "middle" puts the thermostat in the middle of the drift, as OpenMM's own integrators do.
-        "ends" puts it at the ends of the step, as the papers do. The last three thermostats
+        "ends" puts it at the ends of the step, as the papers do. The last four thermostats
         above have their own place in the step.
     thermostat_interval
         The thermostat acts once in this odd number of steps, for the time of all of them. By
-        default it is 5 for a global chain or stochastic rescaling in the middle whose time is
-        ten steps or more, if that divides the barostat's interval and RESPA has at most three
-        levels, and otherwise 1.
+        default it is 5 for a global chain, Langevin or stochastic rescaling in the middle whose
+        time is ten steps or more, if that divides the barostat's interval and RESPA has at most
+        three levels, and otherwise 1.
     respa
         [(force group, substeps), ...], as for OpenMM's MTSIntegrator.
     bias_group
@@ -59,15 +62,19 @@ class GeometricIntegrator(SchemeIntegrator):
         system: openmm.System,
         timestep: Quantity,
         *,
-        thermostat: Propagator | WovenThermostat | None = None,
-        barostat: CellBarostat | None = None,
+        thermostat: Propagator | WholeStepThermostat | Sequence[Thermostat] | None = None,
+        barostat: Barostat | None = None,
         thermostat_position: str = "middle",
         thermostat_interval: int | None = None,
         respa: Sequence[tuple[int, int]] | None = None,
         bias_group: int | None = None,
         dimensions: int = 3,
     ) -> None:
-        scheme = Dynamics(thermostat, barostat, respa, thermostat_position, bias_group)
+        if isinstance(thermostat, Thermostat) and thermostat.atoms is not None:
+            thermostat = [thermostat]
+        if isinstance(thermostat, Sequence):
+            thermostat = Groups(thermostat)
+        scheme = rebuilt(Dynamics(thermostat, barostat, respa, thermostat_position, bias_group))
         if thermostat_interval is None:
             thermostat_interval = scheme.default_interval(
                 positive("timestep", timestep, unit.picosecond)

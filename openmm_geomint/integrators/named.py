@@ -4,15 +4,28 @@ from collections.abc import Mapping, Sequence
 
 import openmm
 
+from openmm_geomint.barostats.base import DEFAULT_INTERVAL
+from openmm_geomint.barostats.mtk import MTKBarostat
+from openmm_geomint.box.gauge import DEFAULT_STRAIN_STEP
 from openmm_geomint.inputs.quantities import Quantity
 from openmm_geomint.integrators.general import GeometricIntegrator
-from openmm_geomint.physics.barostat import DEFAULT_INTERVAL, DEFAULT_STRAIN_STEP
-from openmm_geomint.physics.mtk import MTKBarostat
-from openmm_geomint.physics.nose_hoover import NoseHooverChain
+from openmm_geomint.thermostats.nose_hoover_chain import NoseHooverChain
 
 
 class VelocityVerletIntegrator(GeometricIntegrator):
-    """Constant energy. With constraints it is RATTLE. Keywords are GeometricIntegrator's.
+    """Velocity Verlet, at constant energy. With constraints it is RATTLE.
+
+    Parameters
+    ----------
+    system
+        The finished System. Its constraints and forces set the degrees of freedom.
+    timestep
+        The time step (ps). With `respa`, it is the outermost one.
+    respa
+        [(force group, substeps), ...] for multiple time steps, as for OpenMM's MTSIntegrator. It
+        must list every group in use.
+    dimensions
+        With 1 or 2, the motion is along x, or along x and y, only.
 
     Examples
     --------
@@ -33,7 +46,42 @@ class VelocityVerletIntegrator(GeometricIntegrator):
 
 
 class NoseHooverChainIntegrator(GeometricIntegrator):
-    """Constant temperature. Keywords are NoseHooverChain's and GeometricIntegrator's.
+    """Constant temperature, by a Nose-Hoover chain.
+
+    Parameters
+    ----------
+    system
+        The finished System. Its constraints and forces set the degrees of freedom.
+    temperature
+        The target temperature (K).
+    timestep
+        The time step (ps). With `respa`, it is the outermost one.
+    thermostat_time
+        The time constant tau (ps), which sets Q1 = n kT tau^2 for n degrees of freedom and Qk = kT
+        tau^2. The default is 0.1 ps.
+    thermostat_masses
+        The masses Q1, Q2, ... of the chain's links (kJ/mol ps^2), instead of `thermostat_time`.
+    thermostat_position
+        "middle" puts the thermostat in the middle of the drift, which gives more accurate
+        configurations. "ends" puts it at both ends of the step.
+    thermostat_interval
+        The thermostat acts once in this odd number of steps. The default is 5 where that is safe,
+        and otherwise 1.
+    coupling
+        "global" for one chain, "particle" for one on each particle, or "dof" for one on each degree
+        of freedom. The last two take neither constraints nor a CMMotionRemover.
+    chain_length
+        The number of links in the chain. The default is 3.
+    chain_substeps
+        The number of substeps in each update of a chain. Far from equilibrium, a global chain takes
+        more by itself.
+    chain_stages
+        The number of Suzuki-Yoshida stages in each substep: 1, 3, 5 or 7.
+    respa
+        [(force group, substeps), ...] for multiple time steps, as for OpenMM's MTSIntegrator. It
+        must list every group in use.
+    dimensions
+        With 1 or 2, the motion is along x, or along x and y, only.
 
     Examples
     --------
@@ -82,11 +130,73 @@ class NoseHooverChainIntegrator(GeometricIntegrator):
 
 
 class MTKIntegrator(GeometricIntegrator):
-    """Constant pressure and temperature; with ``temperature=None``, constant enthalpy (NPH).
+    """Constant pressure and temperature, by the Martyna-Tobias-Klein equations.
 
-    Keywords are NoseHooverChain's, MTKBarostat's and GeometricIntegrator's. The ``chain_`` ones
-    set both chains. With ``barostat_interval=1`` and ``thermostat_position="ends"`` on a System
-    without constraints, this is exactly 5.9 of Tuckerman et al. (2006), or 5.17 with `respa`.
+    With ``barostat_interval=1`` and ``thermostat_position="ends"``, in an isotropic cell and
+    without constraints, this is every-step MTK: equation 5.9 of Tuckerman et al. (2006), or 5.17
+    with `respa`.
+
+    Parameters
+    ----------
+    system
+        The finished System. Its constraints and forces set the degrees of freedom.
+    temperature
+        The target temperature (K). With None there is no thermostat, and the enthalpy is constant.
+    pressure
+        The target pressure (bar). An anisotropic cell also takes one for each axis, and a
+        flexible cell a symmetric 3x3 tensor, whose positive elements compress.
+    timestep
+        The time step (ps). With `respa`, it is the outermost one.
+    thermostat_time
+        The thermostat's time constant tau (ps). The default is 0.1 ps.
+    thermostat_masses
+        The masses Q1, Q2, ... of the chain's links (kJ/mol ps^2), instead of `thermostat_time`.
+    thermostat_position
+        "middle" puts the thermostat in the middle of the drift, which gives more accurate
+        configurations. "ends" puts it at both ends of the step.
+    thermostat_interval
+        The thermostat acts once in this odd number of steps. The default is 5 where that is safe,
+        and otherwise 1.
+    coupling
+        "global" for one chain, "particle" for one on each particle, or "dof" for one on each degree
+        of freedom. The last two take neither constraints nor a CMMotionRemover.
+    cell
+        "isotropic", "semi-isotropic" (x and y together), "anisotropic" or "flexible" (triclinic).
+    fixed_axes
+        The axes that a semi-isotropic or anisotropic cell holds fixed, such as "xy".
+    surface_tension
+        The surface tension of a semi-isotropic cell, summed over the interfaces (bar nm).
+    barostat_time
+        The piston's time constant (ps), which sets its mass. By default it is 1 ps, and the mass is
+        raised as far as the material's measured stiffness requires.
+    barostat_mass
+        The piston's mass W (kJ/mol ps^2), instead of `barostat_time`.
+    barostat_chain_masses
+        The masses of the links of the piston's chain (kJ/mol ps^2).
+    barostat_interval
+        The number of time steps for each move of the box.
+    scaling
+        "molecules" scales their centres with the box, and "atoms" scales each atom. "auto" scales
+        atoms if `barostat_interval` is 1 and nothing is constrained.
+    pressure_split
+        How every-step MTK shares the pressure between the force groups of `respa`. "A" gives it all
+        to the fastest. "B", the default, shares it in proportion to the substeps. {group: pressure}
+        gives measured values, and the fastest group takes up any later change.
+    strain_step
+        The step of the central difference that gives the virial.
+    chain_length
+        The number of links in the particles' chain and in the piston's. The default is 3.
+    chain_substeps
+        The number of substeps in each update of a chain. Far from equilibrium, a global chain takes
+        more by itself.
+    chain_stages
+        The number of Suzuki-Yoshida stages in each substep: 1, 3, 5 or 7.
+    respa
+        [(force group, substeps), ...] for multiple time steps, as for OpenMM's MTSIntegrator. It
+        must list every group in use.
+    dimensions
+        With 1 or 2, the particles and the box move along x, or along x and y, only. The pressure
+        stays in bar, over the whole box.
 
     Examples
     --------

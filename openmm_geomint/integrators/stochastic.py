@@ -5,20 +5,48 @@ from typing import Any
 
 import openmm
 
+from openmm_geomint.barostats.base import DEFAULT_INTERVAL, Barostat
+from openmm_geomint.barostats.cell_rescaling import CellRescaling
+from openmm_geomint.barostats.langevin_piston import LangevinPiston
+from openmm_geomint.box.gauge import DEFAULT_STRAIN_STEP
 from openmm_geomint.inputs.quantities import Quantity
 from openmm_geomint.integrators.general import GeometricIntegrator
-from openmm_geomint.physics.barostat import DEFAULT_INTERVAL, DEFAULT_STRAIN_STEP
-from openmm_geomint.physics.cell_rescaling import WATER_COMPRESSIBILITY, CellRescaling
-from openmm_geomint.physics.langevin import DEFAULT_FRICTION, Langevin
-from openmm_geomint.physics.langevin_piston import LangevinPiston
-from openmm_geomint.physics.stochastic_rescaling import StochasticRescaling
+from openmm_geomint.thermostats.langevin import DEFAULT_FRICTION, Langevin
+from openmm_geomint.thermostats.stochastic_rescaling import StochasticRescaling
 
 
 class LangevinPistonIntegrator(GeometricIntegrator):
-    """BAOAB Langevin dynamics, at constant pressure under a Langevin piston.
+    """Langevin dynamics (BAOAB), at constant pressure under a Langevin piston.
 
-    `friction` is the particles' and `barostat_friction` the piston's (1/ps). The other keywords
-    are MTKIntegrator's.
+    Parameters
+    ----------
+    system
+        The finished System. Its constraints and forces set the degrees of freedom.
+    temperature
+        The target temperature (K).
+    pressure
+        The target pressure (bar), or None for constant volume.
+    timestep
+        The time step (ps). With `respa`, it is the outermost one.
+    friction
+        The particles' friction coefficient (1/ps).
+    thermostat_interval
+        The thermostat acts once in this odd number of steps. The default is 5 where that is safe,
+        and otherwise 1.
+    barostat_friction
+        The piston's friction coefficient (1/ps).
+    barostat_time
+        The piston's time constant (ps), which sets its mass. By default it is 1 ps, and the mass is
+        raised as far as the material's measured stiffness requires.
+    barostat_mass
+        The piston's mass W (kJ/mol ps^2), instead of `barostat_time`.
+    respa
+        [(force group, substeps), ...] for multiple time steps, as for OpenMM's MTSIntegrator. It
+        must list every group in use.
+    dimensions
+        With 1 or 2, the motion is along x, or along x and y, only.
+    cell, fixed_axes, surface_tension, barostat_interval, scaling, strain_step
+        As for `MTKIntegrator`.
 
     Examples
     --------
@@ -32,7 +60,7 @@ class LangevinPistonIntegrator(GeometricIntegrator):
         self,
         system: openmm.System,
         temperature: Quantity,
-        pressure: Quantity,
+        pressure: Quantity | None,
         timestep: Quantity,
         *,
         friction: Quantity = DEFAULT_FRICTION,
@@ -49,7 +77,8 @@ class LangevinPistonIntegrator(GeometricIntegrator):
         respa: Sequence[tuple[int, int]] | None = None,
         dimensions: int = 3,
     ) -> None:
-        barostat = LangevinPiston(
+        barostat = _unless_none(
+            LangevinPiston,
             pressure,
             cell=cell,
             fixed_axes=fixed_axes,
@@ -73,10 +102,38 @@ class LangevinPistonIntegrator(GeometricIntegrator):
 
 
 class StochasticRescalingIntegrator(GeometricIntegrator):
-    """Stochastic rescaling of the velocities and, with a `pressure`, of the cell.
+    """Stochastic rescaling of the velocities and, at constant pressure, of the cell.
 
-    These are GROMACS's "V-rescale" and "C-rescale". `compressibility` (1/bar) is CellRescaling's,
-    and the other keywords are MTKIntegrator's.
+    These are GROMACS's "V-rescale" and "C-rescale".
+
+    Parameters
+    ----------
+    system
+        The finished System. Its constraints and forces set the degrees of freedom.
+    temperature
+        The target temperature (K).
+    timestep
+        The time step (ps). With `respa`, it is the outermost one.
+    pressure
+        The target pressure (bar), or None for constant volume.
+    thermostat_time
+        The time in which the kinetic energy relaxes (ps). The default is 0.1 ps.
+    thermostat_interval
+        The thermostat acts once in this odd number of steps. The default is 5 where that is safe,
+        and otherwise 1.
+    compressibility
+        It sets the volume's rate of relaxation, and not the ensemble (1/bar). By default it is
+        water's, or more if the material is measured to be softer.
+    barostat_time
+        The time in which the volume relaxes, if `compressibility` is right (ps). By default it is 1
+        ps, or longer if the material's measured stiffness requires.
+    respa
+        [(force group, substeps), ...] for multiple time steps, as for OpenMM's MTSIntegrator. It
+        must list every group in use.
+    dimensions
+        With 1 or 2, the motion is along x, or along x and y, only.
+    cell, fixed_axes, surface_tension, barostat_interval, scaling, strain_step
+        As for `MTKIntegrator`.
 
     Examples
     --------
@@ -97,7 +154,7 @@ class StochasticRescalingIntegrator(GeometricIntegrator):
         cell: str = "isotropic",
         fixed_axes: str = "",
         surface_tension: Quantity | None = None,
-        compressibility: Quantity = WATER_COMPRESSIBILITY,
+        compressibility: Quantity | None = None,
         barostat_time: Quantity | None = None,
         barostat_interval: int = DEFAULT_INTERVAL,
         scaling: str = "auto",
@@ -105,26 +162,37 @@ class StochasticRescalingIntegrator(GeometricIntegrator):
         respa: Sequence[tuple[int, int]] | None = None,
         dimensions: int = 3,
     ) -> None:
-        options: dict[str, Any] = {
-            "cell": cell,
-            "fixed_axes": fixed_axes,
-            "surface_tension": surface_tension,
-            "compressibility": compressibility,
-            "time": barostat_time,
-            "interval": barostat_interval,
-            "scaling": scaling,
-            "strain_step": strain_step,
-        }
-        if pressure is None and CellRescaling(1, **options) != CellRescaling(1):
-            raise ValueError(
-                "Without a pressure there is no barostat. Give one, or leave its keywords out."
-            )
+        barostat = _unless_none(
+            CellRescaling,
+            pressure,
+            cell=cell,
+            fixed_axes=fixed_axes,
+            surface_tension=surface_tension,
+            # Without a barostat, water's value has always been taken for no value.
+            compressibility=None
+            if pressure is None and compressibility == 4.5e-5
+            else compressibility,
+            time=barostat_time,
+            interval=barostat_interval,
+            scaling=scaling,
+            strain_step=strain_step,
+        )
         super().__init__(
             system,
             timestep,
             thermostat=StochasticRescaling(temperature, time=thermostat_time),
-            barostat=None if pressure is None else CellRescaling(pressure, **options),
+            barostat=barostat,
             thermostat_interval=thermostat_interval,
             respa=respa,
             dimensions=dimensions,
         )
+
+
+def _unless_none(
+    kind: type[Barostat], pressure: Quantity | None, **options: Any
+) -> Barostat | None:
+    if pressure is None and kind(1, **options) != kind(1):
+        raise ValueError(
+            "Without a pressure there is no barostat. Give one, or leave its keywords out."
+        )
+    return None if pressure is None else kind(pressure, **options)

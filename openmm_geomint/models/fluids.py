@@ -8,7 +8,7 @@ import openmm
 from numpy.polynomial import Polynomial
 from openmm import unit
 
-from openmm_geomint.inputs.quantities import count, positive
+from openmm_geomint.inputs.quantities import count, plain, positive
 from openmm_geomint.inputs.system import Array
 from openmm_geomint.models.model import Model
 from openmm_geomint.models.units import ReducedUnits
@@ -27,10 +27,21 @@ def lennard_jones_fluid(
     lattice_sum: bool = False,
     remove_momentum: bool = True,
 ) -> Model:
-    """Argon on a face-centred lattice.
+    """Lennard-Jones argon, starting on a face-centred cubic lattice.
 
-    The potential is switched off over the last half sigma, with the dispersion correction, or,
-    with `lattice_sum`, is summed over the lattice as in the paper (LJPME).
+    The potential is switched off over the last half sigma, and has the dispersion correction.
+
+    Parameters
+    ----------
+    particles
+        The number of atoms.
+    density, temperature, cutoff
+        The number density, the temperature and the cutoff, in reduced units.
+    lattice_sum
+        Whether to sum the potential over the lattice instead (LJPME), as Tuckerman et al. (2006)
+        do.
+    remove_momentum
+        Whether the System has a CMMotionRemover.
     """
     units = ReducedUnits(119.8 * unit.kelvin, 3.405 * unit.angstrom, 39.95 * unit.dalton)
     sites, edge = _lattice(particles, density, cutoff)
@@ -41,9 +52,9 @@ def lennard_jones_fluid(
     force.setUseSwitchingFunction(not lattice_sum)
     force.setSwitchingDistance((cutoff - 0.5) * units.length)
     for _ in sites:
-        force.addParticle(0, units._length, units._energy)
+        force.addParticle(0, float(plain(units.length)), float(plain(units.energy)))
     system.addForce(force)
-    positions = unit.Quantity(sites * units._length, unit.nanometer)
+    positions = unit.Quantity(sites * float(plain(units.length)), unit.nanometer)
     return Model(system, positions, temperature * units.temperature, units)
 
 
@@ -54,10 +65,20 @@ def flexible_diatomics(
     temperature: float = 5.0,
     remove_momentum: bool = True,
 ) -> Model:
-    """Pairs of Lennard-Jones atoms (force group 0) joined by harmonic bonds (force group 1).
+    """The flexible diatomic fluid of Tuckerman et al. (2006).
 
-    `density` counts atoms. The force, not the energy, is switched off between 3.7 and 4 sigma.
-    The paper gives no mass; it is that of CH3 here.
+    Lennard-Jones atoms (force group 0) are joined in pairs by harmonic bonds (force group 1). The
+    force, not the energy, is switched off between 3.7 and 4 sigma. The source gives no mass, so the
+    atoms have that of CH3.
+
+    Parameters
+    ----------
+    molecules
+        The number of molecules.
+    density, temperature
+        The number density of atoms and the temperature, in reduced units.
+    remove_momentum
+        Whether the System has a CMMotionRemover.
     """
     units = ReducedUnits(104 * unit.kelvin, 3.91 * unit.angstrom, 15.035 * unit.dalton)
     centres, edge = _lattice(molecules, density / 2, _CUTOFF)
@@ -67,17 +88,17 @@ def flexible_diatomics(
     pairs.setCutoffDistance(_CUTOFF * units.length)
     bonds = openmm.HarmonicBondForce()
     bonds.setForceGroup(1)
-    stiffness = _BOND_CONSTANT * units._energy / units._length**2
+    stiffness = _BOND_CONSTANT * float(plain(units.energy)) / float(plain(units.length)) ** 2
     for first in range(0, 2 * len(centres), 2):
         pairs.addParticle()
         pairs.addParticle()
         pairs.addExclusion(first, first + 1)
-        bonds.addBond(first, first + 1, _BOND_LENGTH * units._length, stiffness)
+        bonds.addBond(first, first + 1, _BOND_LENGTH * float(plain(units.length)), stiffness)
     system.addForce(pairs)
     system.addForce(bonds)
     half_bond = np.full(3, _BOND_LENGTH / 2 / math.sqrt(3))
     sites = np.stack([centres - half_bond, centres + half_bond], axis=1).reshape(-1, 3)
-    positions = unit.Quantity(sites * units._length, unit.nanometer)
+    positions = unit.Quantity(sites * float(plain(units.length)), unit.nanometer)
     return Model(system, positions, temperature * units.temperature, units)
 
 
@@ -94,8 +115,8 @@ def _force_switched_energy(units: ReducedUnits) -> str:
     shift = tail(0) - 4 * (_SWITCH**-12 - _SWITCH**-6)
     horner = "".join(f"{float(c)!r} + l*(" for c in tail.coef) + "0" + ")" * len(tail.coef)
     return (
-        f"{units._energy!r}*select(step(l), {horner}, 4*u*(u - 1) + {float(shift)!r});"
-        f"l = (s - {_SWITCH})/{width!r}; u = 1/s^6; s = r/{units._length!r}"
+        f"{float(plain(units.energy))!r}*select(step(l), {horner}, 4*u*(u - 1) + {float(shift)!r});"
+        f"l = (s - {_SWITCH})/{width!r}; u = 1/s^6; s = r/{float(plain(units.length))!r}"
     )
 
 
@@ -119,9 +140,9 @@ def _periodic_system(
     size: int, edge: float, units: ReducedUnits, remove_momentum: bool
 ) -> openmm.System:
     system = openmm.System()
-    system.setDefaultPeriodicBoxVectors(*np.eye(3) * edge * units._length)
+    system.setDefaultPeriodicBoxVectors(*np.eye(3) * edge * float(plain(units.length)))
     for _ in range(size):
-        system.addParticle(units._mass)
+        system.addParticle(float(plain(units.mass)))
     if remove_momentum:
         system.addForce(openmm.CMMotionRemover())
     return system

@@ -11,7 +11,21 @@ from openmm_geomint.models.units import ReducedUnits
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A System, starting positions and a temperature, its reduced units, and its dimensions."""
+    """A model System, with all that is needed to start it.
+
+    Parameters
+    ----------
+    system
+        The System.
+    positions
+        The starting positions.
+    temperature
+        The temperature at which the model is usually run.
+    units
+        Its `ReducedUnits`.
+    dimensions
+        The number of dimensions, to pass to the integrator.
+    """
 
     system: openmm.System
     positions: Quantity

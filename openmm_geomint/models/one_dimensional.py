@@ -10,7 +10,13 @@ from openmm_geomint.models.units import ReducedUnits
 
 
 def harmonic_oscillator(*, frequency: float = 1.0, temperature: float = 1.0) -> Model:
-    """U = omega^2 x^2/2, for a unit mass."""
+    """One particle of unit mass in one dimension, with U = omega^2 x^2/2.
+
+    Parameters
+    ----------
+    frequency, temperature
+        The frequency omega and the temperature, in reduced units.
+    """
     omega = positive("frequency", frequency, unit.dimensionless)
     force = openmm.CustomExternalForce(f"{omega**2 / 2!r}*x^2")
     force.addParticle(0)
@@ -18,9 +24,15 @@ def harmonic_oscillator(*, frequency: float = 1.0, temperature: float = 1.0) -> 
 
 
 def cosine_potential(*, frequency: float = 1.0, temperature: float = 1.0) -> Model:
-    """U = (omega V/2 pi)^2 (1 - cos(2 pi x/V)), equation 6.1 of Tuckerman et al. (2006).
+    """One particle in a periodic well that scales with the box.
 
-    The box is V by 1 by 1, so its volume is its length.
+    U = (omega V/2 pi)^2 (1 - cos(2 pi x/V)), which is equation 6.1 of Tuckerman et al. (2006). The
+    box is V by 1 by 1, so its volume is its length.
+
+    Parameters
+    ----------
+    frequency, temperature
+        The frequency omega and the temperature, in reduced units.
     """
     omega = positive("frequency", frequency, unit.dimensionless)
     coordinate = openmm.CustomExternalForce("x")

@@ -11,8 +11,16 @@ from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, Quantity, positive
 class ReducedUnits:
     """The units in which an energy, a length, a mass and Boltzmann's constant are 1.
 
-    Multiply by an attribute to leave reduced units, and divide by it to enter them. The energy
-    may be given as a temperature, epsilon/k.
+    Multiply by an attribute to leave reduced units, and divide by it to enter them.
+
+    Parameters
+    ----------
+    energy
+        The unit of energy (kJ/mol). It may also be given as a temperature, epsilon/k.
+    length
+        The unit of length (nm).
+    mass
+        The unit of mass (Da).
 
     Examples
     --------
@@ -37,22 +45,25 @@ class ReducedUnits:
 
     @property
     def time(self) -> Quantity:
+        """The unit of time."""
         return self._length * (self._mass / self._energy) ** 0.5 * unit.picosecond
 
     @property
     def temperature(self) -> Quantity:
+        """The unit of temperature."""
         return self._energy / BOLTZMANN * unit.kelvin
 
     @property
     def volume(self) -> Quantity:
+        """The unit of volume."""
         return self.length**3
 
     @property
     def pressure(self) -> Quantity:
-        """In one or two dimensions, make the unused box edges one unit of length."""
+        """The unit of pressure. In one or two dimensions, give the unused edges unit length."""
         return self._energy / self._length**3 / BAR * unit.bar
 
     @property
     def bath_mass(self) -> Quantity:
-        """The unit of W and Q."""
+        """The unit of a thermostat's mass Q and of a piston's mass W."""
         return self.energy * self.time**2

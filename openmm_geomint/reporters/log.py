@@ -8,12 +8,13 @@ from typing import Any, TextIO
 import openmm
 
 from openmm_geomint.box.lattice import BLOWN_UP
-from openmm_geomint.errors import SimulationError
+from openmm_geomint.errors import SimulationError, warn
 from openmm_geomint.inputs.bodies import SCALINGS
 from openmm_geomint.inputs.quantities import choice
-from openmm_geomint.reporters import columns
-from openmm_geomint.reporters.observer import Observer, Row
-from openmm_geomint.reporters.reporter import Reporter, claim, warn
+from openmm_geomint.observables import columns
+from openmm_geomint.observables.observer import Observer, Row
+from openmm_geomint.reporters.reporter import Reporter, claim
+from openmm_geomint.runtime.runtime import is_ours, runtime_of
 
 _LONGEST_LINE = 1 << 16
 
@@ -125,8 +126,12 @@ class LogReporter(Reporter):
             self._file.flush()
 
     def _advise_on_stride(self, integrator: Any) -> None:
-        runtime = getattr(integrator, "_runtime", None)
-        if runtime and not self._in_stride and (phase := int(runtime.store["_phase"])):
+        runtime = runtime_of(integrator) if is_ours(integrator) else None
+        if (
+            runtime
+            and not (self._in_stride or runtime.guest)
+            and (phase := int(runtime.store["_phase"]))
+        ):
             self._in_stride = True
             warn(
                 f"This report comes {phase} steps into a stride of {runtime.program.period}, where "

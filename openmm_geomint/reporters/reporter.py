@@ -1,7 +1,6 @@
 """What the reporters share."""
 
 import os
-import warnings
 from typing import Any
 
 from openmm_geomint.inputs.quantities import count
@@ -23,8 +22,3 @@ def claim(file: str | os.PathLike[str], append: bool) -> str:
     path = os.path.abspath(file)
     with open(path, "ab" if append else "wb"):
         return path
-
-
-def warn(message: str) -> None:
-    # A reporter is called by OpenMM, so no line of the user's is to blame.
-    warnings.warn(message, UserWarning, stacklevel=2)

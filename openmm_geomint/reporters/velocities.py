@@ -6,8 +6,9 @@ from typing import Any
 
 import openmm
 
+from openmm_geomint.errors import warn
 from openmm_geomint.inputs.quantities import plain
-from openmm_geomint.reporters.reporter import Reporter, claim, warn
+from openmm_geomint.reporters.reporter import Reporter, claim
 
 # The offsets in the header that OpenMM's DCDFile writes.
 _HEADER_SIZE, _COUNT, _HAS_BOX, _ATOMS = 276, 8, 48, 268

@@ -57,8 +57,9 @@ def make_rigid(
 
     Returns
     -------
-    An object with the new ``system``, ``positions`` and ``topology``, and ``carriers``: for each
-    group, the indices of the particles that have its mass.
+    RigidSystem
+        The new ``system``, ``positions`` and ``topology``, and the ``carriers``: for each group,
+        the indices of the particles that have its mass.
 
     Examples
     --------

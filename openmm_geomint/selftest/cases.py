@@ -9,7 +9,7 @@ import openmm
 from openmm import app
 
 from openmm_geomint import MTKIntegrator, models
-from openmm_geomint.box.frame import read_box, read_volume
+from openmm_geomint.box.reading import read_box, read_volume
 from openmm_geomint.inputs.quantities import BOLTZMANN, plain
 from openmm_geomint.inputs.system import Array
 
@@ -23,6 +23,8 @@ class Outcome:
     volume: float
     energy_error: float
     """The range of the conserved energy, in kT per degree of freedom."""
+    backend: str
+    """Where the box was moved: on the "device" or on the "host"."""
 
 
 @dataclass(frozen=True)
@@ -52,11 +54,12 @@ class Case:
             plain(context.getState(positions=True).getPositions(asNumpy=True)),
             read_volume(context),
             float(np.ptp(energies)) / scale,
+            integrator.box_backend.name if integrator.box_backend else "",
         )
 
 
 def water() -> Case:
-    """The default scheme, with PME and constraints."""
+    """The default scheme, with PME and constraints. A GPU moves its box on the device."""
     forcefield = app.ForceField("tip3p.xml")
     modeller = app.Modeller(app.Topology(), [])
     modeller.addSolvent(forcefield, boxSize=openmm.Vec3(1.3, 1.3, 1.3))
@@ -70,7 +73,7 @@ def water() -> Case:
 
 
 def argon() -> Case:
-    """The paper's every-step form."""
+    """Every-step MTK, which always moves the box on the host."""
     model = models.lennard_jones_fluid(108, density=0.6, cutoff=2.5)
     state = _start(model.system, model.positions, 170, molecule=1)
     options = {"barostat_interval": 1, "thermostat_position": "ends"}

@@ -1,19 +1,26 @@
-"""Runs the cases on each platform, and prints the verdicts."""
+"""Runs the cases on each platform, and prints the verdicts and any timings."""
 
 import argparse
+import contextlib
+import os
+import platform as machine
+import re
 from collections.abc import Iterator, Sequence
+from importlib import metadata
+from pathlib import Path
 
 import numpy as np
 import openmm
 
-from openmm_geomint.selftest import cases
+from openmm_geomint.selftest import cases, timing
 
 # Position (nm), volume and energy. Wrongly wrapped atoms end some 0.1 nm off, and rounding in
 # the forces grows to some 1e-4 nm.
 LIMITS = (5e-3, 1e-3, 2e-3)
 # RATTLE takes velocities from positions, so single precision adds noise of 1e-3 to each.
 SINGLE_CONSTRAINED_LIMITS = (1e-1, 1e-3, 1e-2)
-_ROW = "{:<10} {:<9} {:<6} {:>13} {:>11} {:>13}  {}"
+_ROW = "{:<10} {:<9} {:<6} {:<8} {:>13} {:>11} {:>13}  {}"
+_TIMES = "{:<10} {:>7} {:>17} {:>7} {:>16} {:>14}"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -27,18 +34,30 @@ def main(arguments: Sequence[str] | None = None) -> int:
         choices=[platform.getName() for platform in platforms],
         help="check only this platform, and fail if it has no working device",
     )
-    only = parser.parse_args(arguments).platform
+    parser.add_argument(
+        "--report",
+        action="store_true",
+        help="also describe the machine and time the barostats, for a report to send to us",
+    )
+    options = parser.parse_args(arguments)
+    only = options.platform
+    chosen = [platform for platform in platforms if only in (None, platform.getName())]
     print(f"OpenMM {openmm.__version__}")
-    print(_ROW.format("platform", "precision", "system", "position (nm)", "volume", "energy", ""))
-    print(_ROW.format("limit", "", "", *LIMITS, ""), flush=True)
+    if options.report:
+        print(*_describe(chosen), "", sep="\n")
+    titles = "platform", "precision", "system", "box on", "position (nm)", "volume", "energy"
+    print(_ROW.format(*titles, ""))
+    print(_ROW.format("limit", "", "", "", *LIMITS, ""), flush=True)
     reference = openmm.Platform.getPlatformByName("Reference")
     expected = [(case, case.run(reference, {})) for case in (cases.water(), cases.argon())]
     passed = True
-    for platform in platforms:
-        if only in (None, platform.getName()):
-            verdicts = list(_check(platform, expected))
-            passed &= all(verdicts) and bool(verdicts or not only)
+    for platform in chosen:
+        verdicts = list(_check(platform, expected))
+        passed &= all(verdicts) and bool(verdicts or not only)
     print("Position and volume: difference from Reference. Energy: range, in kT/dof.")
+    if options.report:
+        passed &= _time(chosen)
+        print("\nPlease paste all of this into an issue of openmm-geomint, whatever the result.")
     print("Passed." if passed else "FAILED.")
     return 0 if passed else 1
 
@@ -51,13 +70,13 @@ def _check(
     for precision in ("mixed", "single") if has_precisions else ("",):
         properties = {"Precision": precision} if precision else {}
         if reason := _why_unusable(platform, properties):
-            print(_ROW.format(name, precision, *[""] * 4, f"not run: {reason}"))
+            print(_ROW.format(name, precision, *[""] * 5, f"not run: {reason}"))
             continue
         for case, reference in expected:
             try:
                 found = reference if name == "Reference" else case.run(platform, properties)
             except openmm.OpenMMException as error:
-                print(_ROW.format(name, precision, case.name, *[""] * 3, f"FAILED: {error}"))
+                print(_ROW.format(name, precision, case.name, *[""] * 4, f"FAILED: {error}"))
                 yield False
                 continue
             position = np.abs(found.positions - reference.positions).max()
@@ -67,16 +86,72 @@ def _check(
             good = bool(np.less(errors, limits).all())
             cells = (f"{error:.1e}" for error in errors)
             verdict = ("ok" if good else "FAILED") + (f", limits {limits}" if noisy else "")
-            print(_ROW.format(name, precision, case.name, *cells, verdict), flush=True)
+            print(
+                _ROW.format(name, precision, case.name, found.backend, *cells, verdict), flush=True
+            )
             yield good
+
+
+def _describe(platforms: list[openmm.Platform]) -> Iterator[str]:
+    """Versions and hardware, with no name of a host, a user or a folder."""
+    with contextlib.suppress(metadata.PackageNotFoundError):
+        yield f"openmm-geomint {metadata.version('openmm-geomint')}"
+    yield f"Python {machine.python_version()}, NumPy {np.__version__}"
+    yield f"{machine.system()} {machine.machine()}, {os.cpu_count()} cores of {_processor()}"
+    for platform in platforms:
+        if not _why_unusable(platform, {}):
+            context = _empty_context(platform, {})
+            for key in platform.getPropertyNames():
+                if key in ("Threads", "DeviceName", "OpenCLPlatformName"):
+                    yield f"{platform.getName()} {key}: {platform.getPropertyValue(context, key)}"
+    failures = " ".join(openmm.Platform.getPluginLoadFailures())
+    for name in ("CUDA", "HIP", "OpenCL"):
+        if re.search(rf"OpenMM{name}\.", failures):
+            yield f"OpenMM's {name} plugin is installed, but did not load. Is its driver missing?"
+
+
+def _processor() -> str:
+    with contextlib.suppress(OSError):
+        if found := re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text("utf-8")):
+            return found[1]
+    return machine.processor() or "an unknown processor"
+
+
+def _time(platforms: list[openmm.Platform]) -> bool:
+    """Returns whether every run came to its end."""
+    print("\nRigid water with PME at 2 fs, in mixed precision where there is a choice. The first")
+    print("time is that of LangevinMiddleIntegrator with MonteCarloBarostat, in ms for a step.")
+    print("The others are multiples of it.")
+    print(_TIMES.format("platform", "atoms", f"{timing.PEER} (ms)", *list(timing.CONTESTANTS)[1:]))
+    passed = True
+    for platform in platforms:
+        name = platform.getName()
+        properties = {"Precision": "mixed"} if "Precision" in platform.getPropertyNames() else {}
+        slow = "it is not built for speed" if name == "Reference" else ""
+        if reason := slow or _why_unusable(platform, properties):
+            print(f"{name:<10} not timed: {reason}")
+            continue
+        try:
+            for atoms, seconds in timing.measure(platform, properties):
+                peer, *ours = seconds.values()
+                ratios = (f"{each / peer:.2f}" for each in ours)
+                print(_TIMES.format(name, atoms, f"{1e3 * peer:.3g}", *ratios), flush=True)
+        except openmm.OpenMMException as error:
+            print(f"{name:<10} FAILED: {error}")
+            passed = False
+    return passed
+
+
+def _empty_context(platform: openmm.Platform, properties: dict[str, str]) -> openmm.Context:
+    system = openmm.System()
+    system.addParticle(1)
+    return openmm.Context(system, openmm.VerletIntegrator(1), platform, properties)
 
 
 def _why_unusable(platform: openmm.Platform, properties: dict[str, str]) -> str:
     """A plugin may be installed with no device, or with one that lacks this precision."""
-    system = openmm.System()
-    system.addParticle(1)
     try:
-        openmm.Context(system, openmm.VerletIntegrator(1), platform, properties)
+        _empty_context(platform, properties)
     except openmm.OpenMMException as error:
         return str(error)
     return ""

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 
 from openmm_geomint.inputs.quantities import count
-from openmm_geomint.sweep import observables
+from openmm_geomint.sweep import samples
 from openmm_geomint.sweep.job import Job, Settings
 from openmm_geomint.sweep.points import StatePoint
 
@@ -29,7 +29,7 @@ def make_jobs(points: Iterable[StatePoint], record: Iterable[str], settings: Set
         # macOS and Windows ignore case in file names.
         if name.lower() in jobs:
             raise ValueError(f"Two points are named {name!r}, case aside. Give each its own name.")
-        jobs[name.lower()] = Job(name, point, observables.chosen(point, extra), settings)
+        jobs[name.lower()] = Job(name, point, samples.chosen(point, extra), settings)
     return list(jobs.values())
 
 

@@ -58,7 +58,7 @@ class Job:
     def identity(self) -> dict[str, Any]:
         keys = ("equilibration", "interval", "platform", "properties")
         settings = {key: getattr(self.settings, key) for key in keys}
-        return {**self.point._identity(), **settings, "record": self.record}
+        return {**self.point.identity(), **settings, "record": self.record}
 
     def stored(self) -> storage.Record | None:
         """What an earlier run left. Raises ValueError unless that run was this one."""
@@ -67,6 +67,9 @@ class Job:
         except FileNotFoundError:
             return None
         changed = [key for key, now in self.identity().items() if record.identity.get(key) != now]
+        compiled = record.format == 1 and self.point.ours and "integrator" in changed
+        if compiled and self.point.made(record.state, record.steps_made):
+            changed.remove("integrator")
         if record.name != self.name:
             changed.append("name")
         if self.settings.seed_given and record.seed != self.settings.seed:

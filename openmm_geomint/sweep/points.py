@@ -1,6 +1,7 @@
 """A state point, held as plain data, which can be sent anywhere and compared with a stored run."""
 
 import hashlib
+import math
 import re
 import sys
 from collections.abc import Mapping
@@ -10,9 +11,15 @@ import numpy as np
 import openmm
 from openmm import unit
 
-from openmm_geomint.inputs.quantities import Quantity, number
+from openmm_geomint.algebra.parts import outside_classes
+from openmm_geomint.box.centres import without_helper
+from openmm_geomint.box.reading import read_timestep
+from openmm_geomint.inputs.quantities import Quantity, number, plain
 from openmm_geomint.inputs.system import Array, require_system
-from openmm_geomint.integrators.scheme import SchemeIntegrator, restore_integrator
+from openmm_geomint.integrators.common import Common
+from openmm_geomint.integrators.restoring import restore_integrator
+from openmm_geomint.runtime import migration, saving
+from openmm_geomint.runtime.runtime import runtime_of
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.,=+-]{0,99}")
 
@@ -73,12 +80,16 @@ class StatePoint:
         }
         self._temperature = _initial_temperature(integrator, initial_temperature)
         # Points usually share a System, and then they share its text.
-        self._system = sys.intern(openmm.XmlSerializer.serialize(system))
+        self.system_xml = sys.intern(openmm.XmlSerializer.serialize(without_helper(system)))
         self._integrator = openmm.XmlSerializer.serialize(integrator)
         self._integrator_class = type(integrator).__name__
-        self._ours = isinstance(integrator, SchemeIntegrator)
-        self._biased = hasattr(integrator, "log_weight")
-        self._periodic = bool(system.usesPeriodicBoundaryConditions())
+        self.ours = isinstance(integrator, Common)
+        # A worker that unpickles these imports their modules.
+        self._classes = outside_classes(runtime_of(integrator).recipe) if self.ours else []
+        self.conserves = hasattr(integrator, "conserved_energy")
+        self._settings = saving.settings(self._integrator) if self.ours else self._integrator
+        self.biased = hasattr(integrator, "log_weight")
+        self.periodic = bool(system.usesPeriodicBoundaryConditions())
 
     @property
     def name(self) -> str | None:
@@ -87,24 +98,37 @@ class StatePoint:
     def __repr__(self) -> str:
         return f"<StatePoint {self._name!r}, {self._integrator_class}>"
 
-    def _identity(self) -> dict[str, Any]:
+    def identity(self) -> dict[str, Any]:
         """All that shapes the run. The keys and the digests are a stored format."""
         return {
-            "system": _digest(re.sub(r' openmmVersion="[^"]*"', "", self._system).encode()),
-            "integrator": _digest(self._integrator.encode()),
+            "system": _digest(re.sub(r' openmmVersion="[^"]*"', "", self.system_xml).encode()),
+            "integrator": _digest(self._settings.encode()),
             "positions": _digest(self._positions.astype("<f8").tobytes()),
             "box": None if self._box is None else self._box.tolist(),
             "parameters": self._parameters,
             "initial_temperature": self._temperature,
         }
 
-    def _build(self) -> tuple[openmm.System, openmm.Integrator]:
-        system = openmm.XmlSerializer.deserialize(self._system)
-        if self._ours:
+    def made(self, state_xml: str, steps: int) -> bool:
+        """Whether a State could be this integrator's, by its scheme, its targets and its step.
+
+        Format 1 has only a digest of the compiled program, which other releases cannot rebuild.
+        """
+        runtime = runtime_of(self.build()[1])
+        store, saved = runtime.store, migration.saved_globals(state_xml)
+        time = float(plain(openmm.XmlSerializer.deserialize(state_xml).getTime()))
+        names = ["_scheme", *([] if store["_ramp_steps"] else store.target_names)]
+        pairs = [(saved.get(name, math.nan), store[name]) for name in names]
+        pairs.append((time, steps * read_timestep(runtime.integrator)))
+        return all(math.isclose(then, now, rel_tol=1e-10) for then, now in pairs)
+
+    def build(self) -> tuple[openmm.System, openmm.Integrator]:
+        system = openmm.XmlSerializer.deserialize(self.system_xml)
+        if self.ours:
             return system, restore_integrator(self._integrator, system)
         return system, openmm.XmlSerializer.deserialize(self._integrator)
 
-    def _start(self, context: openmm.Context, seed: int) -> None:
+    def start(self, context: openmm.Context, seed: int) -> None:
         for key, value in self._parameters.items():
             context.setParameter(key, value)
         if self._box is not None:
@@ -118,6 +142,7 @@ class StatePoint:
 def _require_portable(integrator: openmm.Integrator) -> None:
     if not isinstance(integrator, openmm.Integrator):
         raise TypeError(f"integrator must be an Integrator, but got {integrator!r:.80}.")
+    integrator = getattr(integrator, "inner", integrator)
     if isinstance(integrator, openmm.CompoundIntegrator | openmm.RPMDIntegrator):
         raise TypeError(
             f"A state point is one trajectory of one integrator, so it cannot take a "

@@ -9,14 +9,14 @@ from openmm import unit
 
 from openmm_geomint.inputs.quantities import Quantity
 from openmm_geomint.sweep import storage
-from openmm_geomint.sweep.observables import unit_of
+from openmm_geomint.sweep.samples import unit_of
 
 
 @dataclass(frozen=True, eq=False)
 class PointResult:
     """The samples and the last State of one point.
 
-    Attributes
+    Parameters
     ----------
     name
         The point's name.

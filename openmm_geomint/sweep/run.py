@@ -1,17 +1,16 @@
 """Hands the unfinished points to an executor, and waits for them."""
 
 import contextlib
-import importlib.util
 import os
 import secrets
-import warnings
 from collections.abc import Iterable, Mapping
 from concurrent import futures
 from pathlib import Path
 
 from openmm import unit
 
-from openmm_geomint.errors import SimulationError
+from openmm_geomint.errors import SimulationError, warn
+from openmm_geomint.extras import require
 from openmm_geomint.inputs.quantities import Quantity, count, number
 from openmm_geomint.sweep import arguments
 from openmm_geomint.sweep.arguments import MOST
@@ -84,12 +83,7 @@ def run_state_points(
         Whether to show a bar.
     """
     for module in ("filelock", "tqdm"):
-        if importlib.util.find_spec(module) is None:
-            raise ModuleNotFoundError(
-                f"This needs {module}. In your checkout of openmm-geomint, run: "
-                "pip install -e '.[sweep]'",
-                name=module,
-            )
+        require(module, "sweep")
     settings = Settings(
         directory=Path(directory).expanduser().absolute(),
         steps=count("steps", steps, MOST),
@@ -123,7 +117,7 @@ def run_state_points(
     results = [_result(job) for job in jobs]
     for result in results:
         for message in result.warnings:
-            warnings.warn(f"{result.name}: {message}", RuntimeWarning, stacklevel=2)
+            warn(f"{result.name}: {message}", RuntimeWarning)
     return results
 
 
@@ -139,7 +133,7 @@ def _survey(jobs: list[Job]) -> tuple[dict[str, int], list[Job]]:
         made[job.name] = stored.steps_made if stored else 0
         if not (stored and stored.steps_made == stored.steps_wanted == job.settings.total):
             unfinished.append(job)
-        if stored and 'type="PythonForce"' in job.point._system:
+        if stored and 'type="PythonForce"' in job.point.system_xml:
             opaque.append(job.name)
     if stale:
         raise ValueError(
@@ -147,11 +141,10 @@ def _survey(jobs: list[Job]) -> tuple[dict[str, int], list[Job]]:
             f"directory, or delete these files to run their points afresh.{_listed(stale)}"
         )
     if opaque:
-        warnings.warn(
+        warn(
             "A change to the code of a PythonForce cannot be detected. If there was one, delete "
             f"the stored files of these points.{_listed(opaque)}",
             RuntimeWarning,
-            stacklevel=3,
         )
     return made, unfinished
 

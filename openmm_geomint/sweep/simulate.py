@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 import openmm
 
-from openmm_geomint.errors import SimulationError
+from openmm_geomint.errors import SimulationError, warn
 from openmm_geomint.inputs.quantities import plain
 from openmm_geomint.inputs.system import Array
+from openmm_geomint.observables.observer import Observer
+from openmm_geomint.runtime.runtime import runtime_of
 from openmm_geomint.sweep import storage
 from openmm_geomint.sweep.job import Job, derived_seed
-from openmm_geomint.sweep.observables import Observer
+from openmm_geomint.sweep.samples import sample
 
 _MOST_STEPS_AT_ONCE = 100
 
@@ -59,8 +61,8 @@ class _Run:
         if stored:
             self._resume(stored)
         else:
-            job.point._start(self._context, derived_seed(self._seed, job.name, "velocities"))
-        self._observer = Observer(self._context, job.record)
+            job.point.start(self._context, derived_seed(self._seed, job.name, "velocities"))
+        self._observer = Observer(self._context)
 
     def advance(self) -> None:
         equilibration, interval = self._settings.equilibration, self._settings.interval
@@ -70,7 +72,7 @@ class _Run:
         self.made += steps
         if self.made == next_sample:
             self._advise_on_stride()
-            for name, value in self._observer.sample().items():
+            for name, value in sample(self._observer, self._job.record).items():
                 self._require_finite(name, value)
                 self._rows[name].append(value)
 
@@ -95,16 +97,15 @@ class _Run:
         storage.save(self._job.path, record, self._job.scratch("partial"))
 
     def _advise_on_stride(self) -> None:
-        runtime = getattr(self._context.getIntegrator(), "_runtime", None)
-        if runtime and runtime.store["_phase"]:
-            warnings.warn(
-                f"Samples fall within a stride of {runtime.program.period} steps, where the state "
+        observer = self._observer
+        if observer.steps_itself and runtime_of(observer.integrator).store["_phase"]:
+            warn(
+                f"Samples fall within a stride of {observer.period} steps, where the state "
                 "is not time-symmetric. Make equilibration and interval multiples of it.",
-                stacklevel=1,
             )
 
     def _new_context(self) -> openmm.Context:
-        system, integrator = self._job.point._build()
+        system, integrator = self._job.point.build()
         # Seeds depend on the step, so that a restart from a State does not replay the noise.
         for index, user in enumerate([integrator, *system.getForces()]):
             if hasattr(user, "setRandomNumberSeed"):
@@ -123,10 +124,9 @@ class _Run:
             self._context.loadCheckpoint(stored.checkpoint)
             return
         self._context.setState(openmm.XmlSerializer.deserialize(stored.state))
-        warnings.warn(
+        warn(
             f"The checkpoint of step {self.made} is from another OpenMM version, device or number "
             "of threads, so the run went on from its State, with new random numbers.",
-            stacklevel=1,
         )
 
     def _machine(self) -> dict[str, Any]:

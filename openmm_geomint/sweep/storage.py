@@ -13,7 +13,7 @@ import numpy as np
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs.system import Array
 
-FORMAT = 1
+FORMAT = 2
 _KIND = "openmm_geomint state point"
 _SAMPLES = "samples."
 _HEADER = ("name", "identity", "seed", "steps_made", "steps_wanted", "machine", "warnings")
@@ -32,6 +32,7 @@ class Record:
     samples: dict[str, Array]
     state: str
     checkpoint: bytes
+    format: int = FORMAT
 
 
 def save(path: Path, record: Record, scratch: Path) -> None:
@@ -75,14 +76,15 @@ def _read(path: Path, arrays: Any) -> Record:
     header = json.loads(arrays["header"].tobytes())
     if header["kind"] != _KIND:
         raise ValueError("its header is another program's")
-    if header["format"] != FORMAT:
+    if header["format"] not in (1, FORMAT):
         raise SimulationError(
             f"{path} has format version {header['format']}, but this openmm_geomint reads "
-            f"version {FORMAT}. Upgrade openmm-geomint."
+            f"versions up to {FORMAT}. Upgrade openmm-geomint."
         )
     return Record(
         **{key: header[key] for key in _HEADER},
         samples={name: arrays[_SAMPLES + name] for name in header["identity"]["record"]},
         state=arrays["state"].tobytes().decode(),
         checkpoint=arrays["checkpoint"].tobytes(),
+        format=header["format"],
     )

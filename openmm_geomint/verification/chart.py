@@ -5,7 +5,7 @@ import numpy as np
 from openmm_geomint.algebra.expressions import names
 from openmm_geomint.algebra.variables import BOX_EDGES
 from openmm_geomint.inputs.system import Array
-from openmm_geomint.reporters.baths import Baths
+from openmm_geomint.observables.baths import Baths
 from openmm_geomint.verification.phase import BOX, POSITIONS, VELOCITIES, PhaseSpace, Point
 
 

@@ -6,8 +6,10 @@ from typing import Any
 import openmm
 
 from openmm_geomint.inputs.system import is_barostat
-from openmm_geomint.integrators.scheme import SchemeIntegrator
-from openmm_geomint.reporters.observer import Observer
+from openmm_geomint.integrators.common import Common
+from openmm_geomint.observables.observer import Observer
+from openmm_geomint.runtime.rebuilding import settings_of
+from openmm_geomint.runtime.runtime import runtime_of
 
 _TIGHT_CONSTRAINTS = 1e-12
 
@@ -44,9 +46,8 @@ def copy_run(
     if exact:
         twin.applyConstraints(_TIGHT_CONSTRAINTS)
         twin.applyVelocityConstraints(_TIGHT_CONSTRAINTS)
-    if isinstance(integrator, SchemeIntegrator):
-        integrator.attach(twin)
-        store = integrator._runtime.store
+    if isinstance(integrator, Common):
+        store = runtime_of(integrator).store
         store["_ramp_steps"] = 0
         integrator.step(-int(store["_phase"]) % integrator.program.period)
     return Observer(twin)
@@ -57,7 +58,9 @@ def reference_context(system: openmm.System, integrator: openmm.Integrator) -> o
 
 
 def _makes_moves(force: openmm.Force) -> bool:
-    return is_barostat(force) or isinstance(force, openmm.AndersenThermostat)
+    return (is_barostat(force) and force.getFrequency() > 0) or isinstance(
+        force, openmm.AndersenThermostat
+    )
 
 
 def _reseed(source: Any) -> None:
@@ -67,9 +70,9 @@ def _reseed(source: Any) -> None:
 
 
 def _copy_integrator(original: Any, system: openmm.System) -> Any:
-    if not isinstance(original, SchemeIntegrator):
+    if not isinstance(original, Common):
         return copy.deepcopy(original)
-    integrator = type(original).__new__(type(original))
+    integrator = object.__new__(type(original))
     integrator.__setstate__(original.__getstate__() | {"system": system})
     return integrator
 
@@ -77,12 +80,7 @@ def _copy_integrator(original: Any, system: openmm.System) -> Any:
 def _context_like(
     context: openmm.Context, system: openmm.System, integrator: Any, exact: bool
 ) -> openmm.Context:
-    platform = context.getPlatform()
-    values = {
-        name: platform.getPropertyValue(context, name) for name in platform.getPropertyNames()
-    }
-    # A device's name is a result, not a setting.
-    options = {name: value for name, value in values.items() if not name.endswith("Name")}
+    platform, options = context.getPlatform(), settings_of(context)
     if not exact:
         return openmm.Context(system, integrator, platform, options)
     if "Precision" in options:

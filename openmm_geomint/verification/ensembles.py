@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from openmm_geomint.algebra.expressions import evaluate, names
 from openmm_geomint.analysis import series
-from openmm_geomint.analysis.extras import require
 from openmm_geomint.analysis.results import Estimate, with_error
+from openmm_geomint.compiler.program import Program
+from openmm_geomint.extras import require
 from openmm_geomint.inputs.quantities import BOLTZMANN
 from openmm_geomint.inputs.system import Array, SystemFacts
-from openmm_geomint.reporters import columns
+from openmm_geomint.observables import columns
 from openmm_geomint.verification.sampling import CENTRE_OF_MASS, Samples
 from openmm_geomint.verification.verdict import FAIL, INCONCLUSIVE, PASS, Check, Panel, Trace
 
@@ -66,28 +68,31 @@ def equilibrated(samples: Samples) -> Samples:
 
 
 def check_kinetic_energy(
-    facts: SystemFacts, samples: Samples, temperature: float, steps: int
+    facts: SystemFacts, samples: Samples, temperature: float, steps: int, variance: float | None
 ) -> Check:
-    """K is gamma distributed, with the mean n kT/2 and the variance n (kT)^2/2."""
+    """K is gamma distributed, with the mean n kT/2 and the variance n (kT)^2/2.
+
+    Unless the velocities are Maxwellian, `variance` stands for that last 1/2.
+    """
     kT, dof = BOLTZMANN * temperature, facts.degrees_of_freedom
     kinetic = samples[columns.TEMPERATURE] * dof * BOLTZMANN / 2
-    apart = _centre_is_apart(facts, samples[CENTRE_OF_MASS].mean() / kT)
+    apart = not variance and _centre_is_apart(facts, samples[CENTRE_OF_MASS].mean() / kT)
     if apart:
         kinetic, dof = kinetic - samples[CENTRE_OF_MASS], dof - facts.dimensions
     mean = _scaled(np.mean, [kinetic], dof * kT / 2)
-    width = _scaled(np.std, series.with_squares([kinetic]), math.sqrt(dof / 2) * kT)
+    width = _scaled(np.std, series.with_squares([kinetic]), math.sqrt(dof * (variance or 0.5)) * kT)
     # The mean should show a miscount of one degree of freedom, unless that is under 1%.
     ratios = Ratio(mean, 0.002, float(np.clip(1 / dof, 0.01, 0.05))), Ratio(width, 0.02, 0.15)
     spacing = math.ceil(len(kinetic) / (width.effective_samples or 1))
     # The mean has a test of its own, which allows for the time step.
-    p = _kolmogorov_smirnov(kinetic[::spacing] / max(mean.value, 1e-300), temperature, dof)
+    independent = kinetic[::spacing] / max(mean.value, 1e-300)
+    p = 1.0 if variance else _kolmogorov_smirnov(independent, temperature, dof)
 
     measured = with_error(temperature * mean.value, temperature * mean.error)
     summary = (
         f"Mean {measured} K against {temperature:g} K, for {dof} degree{'s' * (dof > 1)} of "
-        f"freedom{' besides the centre of mass' * apart}. Width {width} of the canonical. "
-        f"Shape: p = {p:.2g}."
-    )
+        f"freedom{' besides the centre of mass' * apart}. Width {width} of the canonical."
+    ) + f" Shape: p = {p:.2g}." * (not variance)
     statuses = [ratio.status for ratio in ratios]
     if statuses[0] == FAIL:
         summary += (
@@ -101,8 +106,21 @@ def check_kinetic_energy(
     if status == INCONCLUSIVE:
         summary += _more_steps([r for r in ratios if r.status == INCONCLUSIVE], steps)
     figures = {"mean": mean.value, "mean error": mean.error, "width": width.value}
-    figures |= {"width error": width.error, "p": p, "degrees of freedom": dof}
-    return Check(status, summary, figures, _kinetic_panel(kinetic / kT, dof))
+    figures |= {"width error": width.error, "degrees of freedom": dof}
+    if variance:
+        return Check(status, summary, figures)
+    return Check(status, summary, figures | {"p": p}, _kinetic_panel(kinetic / kT, dof))
+
+
+def kinetic_variance(program: Program) -> float | None:
+    """Of one degree of freedom's reported kinetic energy, in (kT)^2, if it is not Maxwellian."""
+    if not program.kinetic_energy:
+        return None
+    values: dict[str, Any] = {v.name: v.initial for v in program.variables}
+    values |= {"m": 1.0, "kT": 1.0, "v": np.linspace(0, 200, 20_001) + 0.005}
+    reported = evaluate(program.kinetic_energy, values)
+    rest = sum(evaluate(v.energy, values) for v in program.variables if "v" in names(v.energy))
+    return float(np.cov(reported, aweights=np.exp(-reported - rest), ddof=0))
 
 
 def _centre_is_apart(facts: SystemFacts, its_energy: float) -> bool:
@@ -161,7 +179,10 @@ def check_two_states(
 
     offset, found, error = _fit_slope(a, b, spacings)
     ratio = Ratio(Estimate(found / true, error / abs(true), samples), 0.03, 0.25)
-    summary = f"{states}: the log-ratio of the distributions has {ratio.found} of the true slope."
+    summary = (
+        f"Between {states}, the distribution shifts {ratio.found} times as much as theory says "
+        "for its width."
+    )
     if ratio.status == FAIL:
         summary += " The run does not sample this ensemble."
     elif ratio.status == INCONCLUSIVE:

@@ -3,16 +3,16 @@
 import numpy as np
 import openmm
 
-from openmm_geomint.box.frame import Frame
+from openmm_geomint.algebra.builder import HOLD
+from openmm_geomint.box.reading import read_box, read_positions, read_velocities
 from openmm_geomint.inputs.quantities import plain
 from openmm_geomint.inputs.system import Array
-from openmm_geomint.reporters.observer import Observer
+from openmm_geomint.observables.observer import Observer
+from openmm_geomint.runtime.runtime import runtime_of
 
 Point = dict[str, Array]
 POSITIONS, VELOCITIES, BOX = "the positions", "the velocities", "the box"
 _SHORTEST_SPAN = 20
-# The piston measures its stiffness when its age is a power of two.
-_NEVER_DUE = 2**30 + 1
 
 
 class PhaseSpace:
@@ -21,7 +21,7 @@ class PhaseSpace:
         self.timestep = float(plain(self.integrator.getStepSize()))
         self.span = run.period * -(-_SHORTEST_SPAN // run.period)
         """A short run of whole strides."""
-        targets = self.integrator._runtime.store.target_names
+        targets = runtime_of(self.integrator).store.target_names
         self.variables = [
             v
             for v in self.integrator.program.variables
@@ -31,20 +31,15 @@ class PhaseSpace:
     def settle(self) -> None:
         """Set the baths moving, and then stop the scheme from adapting its settings."""
         self.integrator.step(self.span)
-        self._change("hold_H0", 0, 1)
-        self._change("piston_age", 0, _NEVER_DUE)
-        if "piston_mass" in self.integrator._runtime.store:
-            # It also measures when the box falls below this volume.
-            self._change("piston_volume", 0, 0)
+        store = runtime_of(self.integrator).store
+        store.update({name: 1 for name in ("hold_H0", HOLD) if name in store})
 
     def refine(self, factor: int) -> None:
-        """Divide the time step, and keep the piston's automatic mass from following it."""
         self.integrator.setStepSize(self.timestep / factor)
-        self._change("piston_stiffness", factor**2, 0)
 
     def read(self) -> Point:
-        frame = Frame(self.context, self.run.facts, {})
-        point = {POSITIONS: frame.positions, VELOCITIES: frame.velocities, BOX: frame.box}
+        readers = {POSITIONS: read_positions, VELOCITIES: read_velocities, BOX: read_box}
+        point = {name: read(self.context) for name, read in readers.items()}
         get = self.integrator.get_variable
         return point | {v.name: np.array(get(v.name)) for v in self.variables}
 
@@ -59,10 +54,6 @@ class PhaseSpace:
     def flipped(self, point: Point) -> Point:
         odd = [VELOCITIES, *(v.name for v in self.variables if v.odd)]
         return point | {name: -point[name] for name in odd}
-
-    def _change(self, name: str, factor: float, offset: float) -> None:
-        if any(v.name == name for v in self.integrator.program.variables):
-            self.integrator.set_variable(name, factor * self.integrator.get_variable(name) + offset)
 
 
 def distances(a: Point, b: Point) -> dict[str, float]:

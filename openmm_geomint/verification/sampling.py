@@ -6,14 +6,17 @@ from collections.abc import Callable
 import numpy as np
 import openmm
 
+from openmm_geomint.algebra.builder import HOLD
 from openmm_geomint.analysis.results import with_error
-from openmm_geomint.box.frame import Frame
+from openmm_geomint.barostats.around import AUDITS
 from openmm_geomint.box.lattice import BLOWN_UP
+from openmm_geomint.box.reading import read_velocities
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs.quantities import BOLTZMANN
 from openmm_geomint.inputs.system import Array
-from openmm_geomint.reporters import columns
-from openmm_geomint.reporters.observer import Observer
+from openmm_geomint.observables import columns
+from openmm_geomint.observables.observer import Observer
+from openmm_geomint.runtime.runtime import runtime_of
 from openmm_geomint.verification.verdict import FAIL, INCONCLUSIVE, PASS, Check, Panel, Trace
 
 Samples = dict[str, Array]
@@ -23,6 +26,7 @@ _MOST_SAMPLES = 20_000
 _SHORTEST_INTERVAL = 20
 _BLOCKS = 20
 _NOISIEST = 0.5
+_LARGEST_MOVE_ERROR = 2
 
 
 def sampling_interval(run: Observer, steps: int) -> int:
@@ -34,9 +38,9 @@ def sample(run: Observer, steps: int, progress: Callable[[float], None]) -> Samp
     total = steps // interval
     for i in range(total):
         run.integrator.step(interval)
-        momentum = facts.masses @ Frame(run.context, facts, {}).velocities * facts.axes
+        momentum = facts.masses @ read_velocities(run.context) * facts.axes
         row = run.state() | {CENTRE_OF_MASS: momentum @ momentum / (2 * facts.masses.sum())}
-        if facts.removes_momentum and not run.baths:
+        if facts.removes_momentum and not run.steps_itself:
             # OpenMM removes it before a step's noise, so the State has it, but the count does not.
             held = BOLTZMANN * facts.degrees_of_freedom / 2
             row[columns.TEMPERATURE] -= row[CENTRE_OF_MASS] / held
@@ -101,3 +105,31 @@ def check_drift(run: Observer, samples: Samples, limit: float) -> Check:
     ]
     figures = {"drift": drift, "drift error": error, "noise": noise}
     return Check(status, summary, figures, Panel("time (ps)", "conserved energy (kT)", traces))
+
+
+def check_moves(run: Observer, moves: int, limit: float) -> Check:
+    """The drift of the box's moves alone, since `with_barostat`'s integrator conserves nothing."""
+    integrator, store = run.integrator, runtime_of(run.integrator).store
+    integrator.step(10 * run.period)
+    store[HOLD], errors = 1, np.zeros(moves)
+    for i in range(moves):
+        store[AUDITS] = 0
+        integrator.step(run.period)
+        errors[i] = integrator.move_error().mean
+    means = [block.mean() for block in np.array_split(errors, _BLOCKS)]
+    scale = run.period * run.facts.degrees_of_freedom
+    drift, error = errors.mean() / scale, np.std(means, ddof=1) / math.sqrt(_BLOCKS) / scale
+    rms = float(np.sqrt(np.mean(errors**2)))
+    summary = (
+        f"A move of the box changes its energy by {rms:.2g} kT rms. That adds up to "
+        f"{with_error(drift, error)} kT a step for each degree of freedom, against a limit of "
+        f"{limit:g}."
+    )
+    status = PASS if abs(drift) + 2 * error < limit else INCONCLUSIVE
+    if abs(drift) - 4 * error > limit or rms > _LARGEST_MOVE_ERROR:
+        status = FAIL
+        summary += " Give the barostat a shorter interval or a longer time, or switch the cutoff."
+    summary += " Too noisy to tell: use more steps." * (status == INCONCLUSIVE)
+    figures = {"drift": float(drift), "drift error": float(error), "rms": rms}
+    traces = [Trace("measured", np.arange(moves), errors, ".")]
+    return Check(status, summary, figures, Panel("move", "its error (kT)", traces))

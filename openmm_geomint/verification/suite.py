@@ -10,13 +10,13 @@ import numpy as np
 import openmm
 from openmm import unit
 
-from openmm_geomint.analysis.extras import require
-from openmm_geomint.box.transaction import _load_checkpoint
+from openmm_geomint.box.transaction import rewound
 from openmm_geomint.errors import SimulationError
+from openmm_geomint.extras import require
 from openmm_geomint.inputs import quantities
 from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, Quantity
-from openmm_geomint.reporters import columns
-from openmm_geomint.reporters.observer import Observer
+from openmm_geomint.observables import columns
+from openmm_geomint.observables.observer import Observer
 from openmm_geomint.verification import ensembles, sampling
 from openmm_geomint.verification.copies import copy_run
 from openmm_geomint.verification.jacobian import check_jacobian
@@ -75,7 +75,8 @@ def verify(
     context = getattr(simulation, "context", simulation)
     if not isinstance(context, openmm.Context):
         raise TypeError(f"verify takes a Simulation or a Context, but got {simulation!r:.80}.")
-    if isinstance(context.getIntegrator(), openmm.CompoundIntegrator):
+    integrator = context.getIntegrator()
+    if isinstance(integrator, openmm.CompoundIntegrator) and not hasattr(integrator, "inner"):
         raise ValueError("Verify each part of a CompoundIntegrator in a Context of its own.")
     wanted = CHECKS if checks is None else [checks] if isinstance(checks, str) else list(checks)
     for name in wanted:
@@ -87,16 +88,12 @@ def verify(
     if any(name in _ENSEMBLE and not reason for name, reason in reasons.items()):
         require("physical_validation")
 
-    saved = context.createCheckpoint()
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
-            found = {
-                n: Check(NOT_APPLICABLE, why) if why else suite.run(n) for n, why in reasons.items()
-            }
-    finally:
-        # All Contexts draw some of their random numbers from one stream, which this rewinds.
-        _load_checkpoint(context, saved)
+    # All Contexts draw some of their random numbers from one stream, which this rewinds.
+    with rewound(context), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        found = {
+            n: Check(NOT_APPLICABLE, why) if why else suite.run(n) for n, why in reasons.items()
+        }
     advice = [str(w.message) for w in caught if w.category is UserWarning]
     return Verdict(suite.subject, found, tuple(dict.fromkeys(suite.notes + advice)))
 
@@ -133,6 +130,9 @@ class _Suite:
         user, integrator = self._user, self._user.integrator
         if name in _ENSEMBLE:
             return self._reason_to_skip_ensemble(name)
+        if user.baths and not user.steps_itself:
+            held = "" if integrator.barostat_active else "The box is held, and makes no moves."
+            return held if name == "drift" else "The inner integrator is not one of this package."
         if user.baths and not integrator.traits.stochastic:
             return ""
         if user.baths and name in _GEOMETRY:
@@ -147,11 +147,16 @@ class _Suite:
 
     def _reason_to_skip_ensemble(self, name: str) -> str:
         user = self._user
+        inner = getattr(user.integrator, "inner", user.integrator)
+        if user.baths and user.integrator.program.groups and not self._target:
+            return "Groups at different temperatures have no equilibrium ensemble."
         if not self._temperature:
             return "There is no target temperature. If there is a thermostat, pass temperature=."
-        if user.facts.drude:
+        if name == "pressures" and not getattr(user.integrator, "barostat_active", True):
+            return "The box is held."
+        if user.facts.drude and name != "pressures":
             return "Drude particles have a temperature of their own."
-        if name == "kinetic" and isinstance(user.integrator, openmm.BrownianIntegrator):
+        if name == "kinetic" and isinstance(inner, openmm.BrownianIntegrator):
             return "Brownian dynamics has no momenta."
         if name == "temperatures" and not self._target:
             return "The temperature cannot be changed. Name the scheme's target kT."
@@ -191,6 +196,9 @@ class _Suite:
 
     @property
     def _drift(self) -> Check:
+        if self._user.baths and not self._user.steps_itself:
+            moves = self._steps // self._user.period
+            return sampling.check_moves(copy_run(self._user.context), moves, self._max_drift)
         if not self._user.disturbed:
             return sampling.check_drift(*self._first_run("drift"), self._max_drift)
         run = self._calm_copy(exact=False)
@@ -199,8 +207,9 @@ class _Suite:
     @property
     def _kinetic(self) -> Check:
         samples = ensembles.equilibrated(self._first_run("kinetic")[1])
-        facts = self._user.facts
-        return ensembles.check_kinetic_energy(facts, samples, self._temperature, self._steps)
+        user, T = self._user, self._temperature
+        variance = ensembles.kinetic_variance(user.integrator.program) if user.baths else None
+        return ensembles.check_kinetic_energy(user.facts, samples, T, self._steps, variance)
 
     @property
     def _temperatures(self) -> Check:

@@ -1,10 +1,11 @@
 """Checks on short trajectories in double precision: reversibility, and the order."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
-from openmm_geomint.algebra.statements import Loop, walk
+from openmm_geomint.box.transaction import rewound
 from openmm_geomint.verification.phase import (
     POSITIONS,
     VELOCITIES,
@@ -17,8 +18,8 @@ from openmm_geomint.verification.verdict import FAIL, INCONCLUSIVE, PASS, Check,
 
 _EXACT = 1e-6
 _NUDGE = 1e-12
-_ATTEMPTS = 5
-_CHANGE_OF_SUBSTEPS = 1e-3
+_TRIES = 5
+_WORSE = (PASS, INCONCLUSIVE, FAIL)
 _REFINEMENTS = (1, 2, 4, 8)
 _ROUNDING = 1e-10
 _ORDER_SLACK = 0.3
@@ -26,16 +27,21 @@ _AT_REST = Check(INCONCLUSIVE, "Nothing moves. Give the particles velocities.")
 
 
 def check_reversibility(space: PhaseSpace) -> Check:
-    """Far from equilibrium a chain changes its substeps, so one miss is not yet a fault."""
-    for attempt in range(_ATTEMPTS):
-        space.settle()
-        check = _reverse(space, attempt)
-        if check.status == PASS or check is _AT_REST:
-            break
-    return check
+    """Several stretches of the run, since a fault may show in only some states."""
+    tries = []
+    with rewound(space.context):
+        for _ in range(_TRIES):
+            space.settle()
+            tries.append(_reverse(space))
+    worst = max(tries, key=lambda c: (_WORSE.index(c.status), c.figures.get("error", 0)))
+    misses = sum(check.status != PASS for check in tries)
+    if worst is _AT_REST or not misses:
+        return worst
+    summary = f"{worst.summary} {misses} of {_TRIES} tries missed, and this was the worst."
+    return replace(worst, summary=summary)
 
 
-def _reverse(space: PhaseSpace, earlier_misses: int) -> Check:
+def _reverse(space: PhaseSpace) -> Check:
     saved, steps = space.context.createCheckpoint(), 2 * space.span
     out = _path(space, steps)
     scales = excursions(out)
@@ -49,18 +55,14 @@ def _reverse(space: PhaseSpace, earlier_misses: int) -> Check:
 
     space.context.loadCheckpoint(saved)
     flips = "momenta" if space.integrator.traits.momentum_reversible else "momenta and odd settings"
-    summary = f"{steps} steps out, {flips} flipped, and {steps} back: off by {miss:.1e} of the way"
+    summary = (
+        f"After {steps} steps forwards, and {steps} more with the {flips} reversed, the run misses "
+        f"its start by {miss:.1e} times the distance that it travelled"
+    )
     if miss < _EXACT:
         status, summary = PASS, f"{summary}."
-        summary += f" That was try {earlier_misses + 1}: the others missed." * bool(earlier_misses)
     elif _sensitivity(space, out, scales) > miss / 100:
         status, summary = INCONCLUSIVE, f"{summary}, but rounding errors grow as much."
-    elif miss < _CHANGE_OF_SUBSTEPS and _chooses_substeps(space):
-        status = INCONCLUSIVE
-        summary += (
-            ". So small a miss may come from a chain that changes its number of substeps. "
-            "Equilibrate first, or give it more substeps or a longer time."
-        )
     else:
         status = FAIL
         summary += (
@@ -74,11 +76,6 @@ def _reverse(space: PhaseSpace, earlier_misses: int) -> Check:
         Trace("limit", [0, steps], [_EXACT] * 2, "k--"),
     ]
     return Check(status, summary, {"error": miss}, Panel("steps back", "relative gap", traces, "y"))
-
-
-def _chooses_substeps(space: PhaseSpace) -> bool:
-    statements = walk(space.integrator.program._block)
-    return any(isinstance(s, Loop) and not isinstance(s.count, int) for s in statements)
 
 
 def _sensitivity(space: PhaseSpace, out: list[Point], scales: dict[str, float]) -> float:
@@ -124,12 +121,11 @@ def check_order(space: PhaseSpace, reversible: bool) -> Check:
     if not orders:
         return Check(INCONCLUSIVE, "The error is down at rounding. Use a longer time step.")
 
-    claimed = space.integrator.traits.order
-    expected = claimed or 2
+    expected = max(2, space.integrator.traits.order or 2)
     status, comment = _judge_order(orders, expected, reversible)
     summary = (
-        f"{' and then '.join(f'{order:.2f}' for order in orders)} as the step is halved, against "
-        f"{claimed or 'at least 2'}.{comment}"
+        f"As the step is halved, the order is {' and then '.join(f'{x:.2f}' for x in orders)}. It "
+        f"should be at least {expected}.{comment}"
     )
     steps = 1000 * space.timestep / np.array(_REFINEMENTS[:-1])
     traces = [

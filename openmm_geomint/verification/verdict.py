@@ -6,11 +6,40 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from openmm_geomint.analysis.extras import require
+from openmm_geomint.extras import require
 
 PASS, FAIL, INCONCLUSIVE, NOT_APPLICABLE = "pass", "fail", "inconclusive", "not applicable"
 _COLOURS = {PASS: "#1a7f37", FAIL: "#cf222e", INCONCLUSIVE: "#9a6700", NOT_APPLICABLE: "#57606a"}
 _WIDTH = 100
+_CLAIMS = {
+    "reversibility": ("the run retraces its path backwards", "the run does not retrace its path"),
+    "order": (
+        "the error shrinks with the time step as it should",
+        "the error shrinks too slowly with the time step",
+    ),
+    "jacobian": (
+        "the steps keep the ensemble's weights",
+        "the steps distort the ensemble's weights",
+    ),
+    "drift": ("the conserved energy stays level", "the conserved energy does not stay level"),
+    "energy": (
+        "the conserved energy's error shrinks with the time step",
+        "the conserved energy's error does not shrink with the time step",
+    ),
+    "restart": ("a restart continues the run", "a restart does not continue the run"),
+    "kinetic": (
+        "the temperature and its fluctuations are right",
+        "the temperature or its fluctuations are wrong",
+    ),
+    "temperatures": (
+        "the energy has the Boltzmann distribution",
+        "the energy does not have the Boltzmann distribution",
+    ),
+    "pressures": (
+        "the volume fluctuates as it should at constant pressure",
+        "the volume does not fluctuate as it should at constant pressure",
+    ),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,13 +95,31 @@ class Verdict:
         return self.status == PASS
 
     def __repr__(self) -> str:
-        rows = [(f"{name:<15}{c.status:<16}", c.summary) for name, c in self.checks.items()]
-        rows += [("note: ", note) for note in self.notes]
-        lines = (
-            textwrap.fill(text, _WIDTH, initial_indent=start, subsequent_indent=" " * len(start))
-            for start, text in rows
-        )
-        return "\n".join([f"{self.status.upper()}: {self.subject}", *lines])
+        lines = [_wrap("", self._conclusion()), _wrap("", f"Checked: {self.subject}"), ""]
+        for name, check in self.checks.items():
+            start, texts = f"{name:<15}{check.status:<16}", [_plainly(name, check), check.summary]
+            for text in filter(None, texts):
+                lines.append(_wrap(start, text))
+                start = " " * len(start)
+        return "\n".join([*lines, *(_wrap("note: ", note) for note in self.notes)])
+
+    def _conclusion(self) -> str:
+        def having(status: str) -> str:
+            return ", ".join(name for name, check in self.checks.items() if check.status == status)
+
+        if self.status == FAIL:
+            return (
+                f"FAIL: Do not trust this run. It failed these checks: {having(FAIL)}. Mend the "
+                "cause that is named below, and verify again."
+            )
+        if having(INCONCLUSIVE):
+            return (
+                "INCONCLUSIVE: No fault was found, but these checks could not have seen one: "
+                f"{having(INCONCLUSIVE)}. Follow their advice below, and verify again."
+            )
+        if self.status == PASS:
+            return "PASS: This run can be trusted as far as the checks below reach. Go ahead."
+        return "INCONCLUSIVE: None of these checks applies to this run. Ask for others."
 
     def plot(self, file: str | os.PathLike[str] | None = None) -> Any:
         """A matplotlib Figure with a panel for each check that has data; saved to any `file`."""
@@ -91,6 +138,18 @@ class Verdict:
         if file is not None:
             figure.savefig(file, dpi=120)
         return figure
+
+
+def _plainly(name: str, check: Check) -> str:
+    if check.status == NOT_APPLICABLE or name not in _CLAIMS:
+        return ""
+    claim, denial = _CLAIMS[name]
+    sentence = {PASS: claim, FAIL: denial}.get(check.status, f"it is not yet clear whether {claim}")
+    return f"{sentence[0].upper()}{sentence[1:]}."
+
+
+def _wrap(start: str, text: str) -> str:
+    return textwrap.fill(text, _WIDTH, initial_indent=start, subsequent_indent=" " * len(start))
 
 
 def _draw(axes: Any, panel: Any) -> None:

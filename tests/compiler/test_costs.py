@@ -27,12 +27,9 @@ COSTS = {
     "verlet": (lambda s: g.VelocityVerletIntegrator(s, 0.002), (20, 40, 0, 0, 0)),
     "chain": (lambda s: chain(s, chain_length=9), (20, 44, 4, 0, 0)),
     "chain-every-step": (lambda s: chain(s, thermostat_interval=1), (20, 60, 20, 0, 0)),
-    "mtk": (mtk, (23, 45, 5, 1, 8)),
-    "langevin-piston": (
-        lambda s: g.LangevinPistonIntegrator(s, 250, 60, 0.002),
-        (23, 121, 1, 1, 8),
-    ),
-    "rescaling": (lambda s: g.StochasticRescalingIntegrator(s, 250, 0.002, 60), (23, 45, 5, 1, 8)),
+    "mtk": (mtk, (21, 53, 8, 1, 0)),
+    "langevin-piston": (lambda s: g.LangevinPistonIntegrator(s, 250, 60, 0.002), (21, 65, 4, 1, 0)),
+    "rescaling": (lambda s: g.StochasticRescalingIntegrator(s, 250, 0.002, 60), (21, 53, 8, 1, 0)),
 }
 
 
@@ -62,8 +59,13 @@ def settled(integrator, system, start=TOY_POSITIONS):
     return context
 
 
-@pytest.mark.parametrize("options", [{}, {"respa": RESPA}, {"cell": "flexible"}], ids=str)
-def test_the_printed_bytes_and_trips_are_those_of_the_calls_to_openmm(options):
+@pytest.mark.parametrize("backend", ["device"], indirect=True)
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"respa": RESPA}, {"cell": "flexible", "scaling": "atoms"}, {"barostat_interval": 5}],
+    ids=str,
+)
+def test_a_move_on_the_device_fetches_and_sends_no_atoms(options, backend):
     system, calls = toy(), Counter()
     integrator = mtk(system, **options)
     context = settled(integrator, system)
@@ -85,14 +87,14 @@ def test_the_printed_bytes_and_trips_are_those_of_the_calls_to_openmm(options):
         counted(openmm.Context, "setPositions", lambda _: ["array"]),
         counted(openmm.Context, "setVelocities", lambda _: ["array"]),
         counted(openmm.Context, "createCheckpoint", lambda _: ["array"] * 2),
-        counted(openmm.CustomIntegrator, "step", lambda _: ["run"]),
     ):
         integrator.step(100)
-    assert context.getStepCount() == 120
     costs = integrator.program.costs
-    sums = costs.host_synchronisations - costs.python_trips
-    assert 24 * 4 * calls["array"] == pytest.approx(100 * (costs.transferred_bytes - 8 * sums))
-    assert calls["run"] - 1 == 100 * costs.python_trips == 5
+    assert context.getStepCount() == 120 and integrator.box_backend.name == "device"
+    assert calls["array"] == 0
+    assert costs.transferred_bytes == pytest.approx(
+        8 * (costs.host_synchronisations - costs.python_trips)
+    )
 
 
 def test_python_does_the_same_number_of_things_whatever_the_size():

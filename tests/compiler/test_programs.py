@@ -20,7 +20,7 @@ from openmm_geomint import (
     compile_scheme,
     models,
 )
-from openmm_geomint.compiler.unrolling import _program_paths
+from openmm_geomint.compiler.passes.unrolling import _program_paths
 
 VERLET = Trotter(Kick(), Drift())
 
@@ -53,7 +53,7 @@ def test_repetition_stays_a_loop():
 def test_many_respa_levels_leave_openmm_few_loops_to_analyse(options):
     system, levels = toy(), [(group, 2**group) for group in range(6)]
     integrator = mtk(system, respa=levels, **options)
-    assert _program_paths(integrator.program._segments) <= 50
+    assert _program_paths(integrator.program.segments) <= 50
     context = context_for(system, integrator, TOY_POSITIONS, 250)
     # The empty inner levels only cut the drift, and so the thermostat in it, finer.
     plain = mtk(system, respa=RESPA, thermostat_interval=1, **options)
@@ -86,7 +86,10 @@ def test_a_users_flow_is_a_thermostat_of_the_general_class():
 
 @every_scheme
 @pytest.mark.usefixtures("silenced")
-def test_built_in_schemes_do_not_depend_on_the_optimiser(scheme):
+def test_built_in_schemes_do_not_depend_on_the_optimiser(scheme, monkeypatch):
+    if scheme.barostatted:
+        # A move that makes a step's kick is another splitting, which test_strided_move checks.
+        monkeypatch.setattr("openmm_geomint.compiler.passes.joining.Joints.kick", lambda *_: False)
     integrator, context = scheme.start()
     recipe, system = integrator._runtime.recipe, toy()
     spelled = SchemeIntegrator(

@@ -1,6 +1,7 @@
 """Bad starts settle with the default settings."""
 
 import re
+from contextlib import nullcontext
 
 import numpy as np
 import openmm
@@ -23,6 +24,7 @@ from support.schemes import (
     main_schemes_that,
     toy,
 )
+from support.statistics import sample
 from support.systems import periodic_system, water
 
 from openmm_geomint import (
@@ -40,6 +42,7 @@ STARTS = {
     "box-too-large": (1.2, 1.4),
     "too-hot": (1, 5),
 }
+pytestmark = pytest.mark.filterwarnings("ignore:The particles are at rest")
 thermostats = default_schemes_that(lambda scheme: scheme.thermostatted)
 
 
@@ -57,15 +60,20 @@ def settle(scheme, start, size, limit):
     target = {"temperature": 1.4 * units.temperature, "pressure": 1.279 * units.pressure}
     integrator = scheme.build(model.system, 0.01, **target)
     context = model.create_context(integrator, "CPU")
-    rows = []
-    for _ in range(800):
-        integrator.step(20)
+
+    def observe():
         density = size * units.volume._value / volume(context) if scheme.barostatted else 0.699
-        rows.append([temperature(integrator) / 119.8 / 1.4, density / 0.699])
-        if len(rows) >= 40 and abs(np.mean(rows[-20:], axis=0) - 1).max() < limit:
-            break
+        return temperature(integrator) / 119.8 / 1.4, density / 0.699
+
+    rows = []
+    while len(rows) < 40 or abs(np.mean(rows[-20:], axis=0) - 1).max() > limit:
+        assert len(rows) < 800, "it never settles"
+        rows.extend(sample(integrator, observe, 1, 20, 0))
     print(f"{start}: {len(rows) * 0.2:.0f} ps")
-    assert np.mean(rows[-20:], axis=0) == pytest.approx(1, abs=limit)
+    # That window was picked for passing, so judge on the next. Over 8 ps the means of 256 atoms
+    # scatter by 0.6%, from a relative width of 5% and about 70 independent samples.
+    fresh = sample(integrator, observe, 40, 20, 0).mean(axis=0)
+    assert fresh == pytest.approx(1, abs=limit + 2 * 0.006 * (256 / size) ** 0.5)
     if scheme.cls is NosePoincareIntegrator and scheme.options.get("chain_length", 1) > 1:
         # The confined links keep the start's heat, and the manual says to put them at rest.
         integrator.start_from(context.getState(getPositions=True, getVelocities=True))
@@ -98,7 +106,10 @@ def test_a_start_from_exact_rest_runs(scheme):
     integrator = scheme.build(system, 0.001)
     context = context_for(system, integrator, TOY_POSITIONS)
     energy = conserved(integrator)
-    integrator.step(200)
+    shaken = scheme.cls is LangevinPistonIntegrator
+    advice = pytest.warns(UserWarning, match=r"at rest.*setVelocitiesToTemperature\(250")
+    with advice if scheme.thermostatted and not shaken else nullcontext():
+        integrator.step(200)
     assert temperature(integrator) > 1 and context.getStepCount() == 200
     assert conserved(integrator) == pytest.approx(energy, abs=0.01)
 

@@ -83,6 +83,8 @@ def check_order(scheme, **kind):
         options = {"strain_step": 1e-5, "barostat_interval": 4}
         if scheme.options.get("thermostat_interval") == 5:
             options["barostat_interval"] = 5
+        if scheme.stochastic:
+            options |= {"compressibility": 0.01, "thermostat_interval": 1}
         integrator, context = scheme.start(0.002 / refinement, system, **options)
         energies = [conserved(integrator)]
         for _ in range(3):
@@ -93,8 +95,9 @@ def check_order(scheme, **kind):
     order = np.log2(np.linalg.norm(ends[0] - ends[1]) / np.linalg.norm(ends[1] - ends[2]))
     expected = scheme.options.get("order", 2)
     assert integrator.traits.order in (expected, None)
-    if scheme.stochastic and integrator.program.period % 2:
-        # A random move is made whole, and so lies half a step off the middle of an odd stride.
+    if scheme.stochastic and (integrator.program.period % 2 or scheme.takes("compressibility")):
+        # A random move is made whole, and so lies off the middle of an odd stride. Without its
+        # noise, cell rescaling is Euler's method.
         assert order > 0.9
     else:
         assert order == pytest.approx(expected, abs=0.1)

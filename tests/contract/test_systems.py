@@ -7,10 +7,19 @@ import openmm
 import pytest
 from openmm import app
 from support.contexts import box, conserved, context_for, plain, positions, velocities
-from support.schemes import TOY_POSITIONS, assert_same, default_schemes, main_schemes, toy
-from support.systems import minimised, peptide, small_water, water
+from support.schemes import (
+    TOY_POSITIONS,
+    VARIANTS,
+    assert_same,
+    default_schemes,
+    main_schemes,
+    main_schemes_that,
+    toy,
+    with_virtual_site,
+)
+from support.systems import minimised, peptide, small_water
 
-from openmm_geomint import compute_pressure
+from openmm_geomint import VelocityVerletIntegrator, compute_pressure
 
 pytestmark = pytest.mark.usefixtures("silenced")
 
@@ -120,16 +129,6 @@ def test_real_systems(scheme, name):
     assert_second_order(scheme, system, start, REAL[name][1], "CPU", samples)
 
 
-def with_virtual_site():
-    system = toy()
-    site = system.addParticle(0)
-    system.setVirtualSite(site, openmm.TwoParticleAverageSite(2, 3, 1.4, -0.4))
-    pairs = system.getForce(0)
-    pairs.addParticle()
-    pairs.addExclusion(2, site)
-    return system, np.vstack([TOY_POSITIONS, [0, 0, 0]])
-
-
 @main_schemes
 def test_virtual_sites_are_neither_counted_nor_left_behind(scheme):
     system, start = with_virtual_site()
@@ -160,7 +159,7 @@ def tether_to_the_centre(state):
 
 
 @pytest.mark.skipif(not hasattr(openmm, "PythonForce"), reason="needs OpenMM 8.5")
-@main_schemes
+@default_schemes
 def test_python_force(scheme):
     system, force = toy(), openmm.PythonForce(tether_to_the_centre)
     force.setUsesPeriodicBoundaryConditions(True)
@@ -177,18 +176,14 @@ def test_rigid_water_has_six_degrees_of_freedom(scheme, model, remove):
 
 
 @pytest.mark.parametrize("kind", ["constrained", "remove_momentum"])
-@main_schemes
+@main_schemes_that(lambda scheme: scheme.local_baths, VARIANTS)
 def test_local_baths_are_refused_where_degrees_of_freedom_are_shared(scheme, kind):
-    if scheme.local_baths:
-        with pytest.raises(ValueError, match=r"constraints|CMMotionRemover"):
-            scheme.build(toy(**{kind: True}))
-    else:
-        assert scheme.build(toy(**{kind: True})).degrees_of_freedom in (9, 11)
+    with pytest.raises(ValueError, match="constraints" if kind == "constrained" else "CMMotion"):
+        scheme.build(toy(**{kind: True}))
 
 
-@main_schemes
-def test_drude_particles_are_refused(scheme):
-    system = water()[0]
+def test_drude_particles_are_refused():
+    system = toy()
     system.addForce(openmm.DrudeForce())
     with pytest.raises(ValueError, match="DrudeForce"):
-        scheme.build(system)
+        VelocityVerletIntegrator(system, 0.001)

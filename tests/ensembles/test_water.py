@@ -13,6 +13,7 @@ from openmm_geomint import (
     MTKIntegrator,
     NoseHooverChainIntegrator,
     StochasticRescalingIntegrator,
+    with_barostat,
 )
 
 pytestmark = pytest.mark.slow
@@ -46,6 +47,7 @@ def test_mean_potential_energy_agrees_with_langevin_middle(timestep):
 NPT = {
     "mtk": lambda system: MTKIntegrator(system, T, 1, 0.004),
     "langevin-piston": lambda system: LangevinPistonIntegrator(system, T, 1, 0.004),
+    "with_barostat": lambda system: with_barostat(system, langevin(0.004), 1),
     "rescaling": lambda system: StochasticRescalingIntegrator(system, T, 0.004, 1),
 }
 
@@ -65,8 +67,8 @@ def test_density_and_compressibility_agree_with_monte_carlo_barostat(name, monte
     system, _, start = water(method=app.PME)
     integrator = NPT[name](system)
     integrator.setRandomNumberSeed(1)
-    # Rescaling relaxes the volume over picoseconds, so its variance takes longer to resolve.
-    picoseconds = 2000 if name == "rescaling" else 500
+    # Under friction the volume relaxes more slowly, so its variance takes longer to resolve.
+    picoseconds = {"langevin-piston": 1000, "rescaling": 2000}.get(name, 500)
     found, peer = run(system, start, integrator, volume, picoseconds), monte_carlo_volumes
     grams = masses(system).sum() / 602.214076
 

@@ -17,7 +17,6 @@ from support.contexts import (
     volume,
 )
 from support.statistics import assert_agrees, estimate, sample
-from support.systems import periodic_system
 
 import openmm_geomint
 from openmm_geomint import (
@@ -137,24 +136,22 @@ def test_translation_and_rotation_have_the_baths_temperature(kind):
         assert_agrees(f"rotation of {name}", estimate(series), 300, resolves=50)
 
 
-def test_the_piston_sees_free_bodies_as_points_at_their_centres():
+def test_a_gas_of_bodies_expands_along_the_adiabat_of_its_degrees_of_freedom():
+    """With the weight V^N dV, the volume counts for N + 1 bodies."""
     rigid = mixture(FLUID, 2, 1.0, epsilon=0)
-    m = masses(rigid.system)
-    points = periodic_system([m[list(held)].sum() for held in rigid.carriers], 2)
-    points.addForce(openmm.CMMotionRemover())
-    pair = [MTKIntegrator(s, None, 5, 0.004, barostat_mass=5) for s in (rigid.system, points)]
+    integrator = MTKIntegrator(rigid.system, None, 5, 0.0005, barostat_mass=5)
+    context = context_for(rigid.system, integrator, rigid.positions, 300)
+    power = 2 * (len(rigid.carriers) + 1) / integrator.degrees_of_freedom
 
-    def centres(vectors):
-        return np.array([np.average(vectors[[*h]], 0, m[[*h]]) for h in rigid.carriers])
+    def adiabat():
+        return np.sum(masses(rigid.system) @ velocities(context) ** 2) * volume(context) ** power
 
-    bodies = context_for(rigid.system, pair[0], rigid.positions, 300)
-    twin = context_for(points, pair[1], centres(positions(bodies)))
-    twin.setVelocities(centres(velocities(bodies)))
-    for integrator in pair:
-        integrator.step(100)
-    assert volume(twin) > 12
-    assert volume(bodies) == pytest.approx(volume(twin), rel=1e-9)
-    assert centres(positions(bodies)) == pytest.approx(positions(twin), abs=1e-9)
+    integrator.step(20)
+    before = adiabat()
+    integrator.step(800)
+    assert volume(context) > 12
+    # One body more or less would change it by 5%.
+    assert adiabat() == pytest.approx(before, rel=1e-3)
 
 
 @pytest.mark.slow

@@ -174,6 +174,16 @@ def toy(constrained=False, remove_momentum=False):
     return system
 
 
+def with_virtual_site():
+    system = toy()
+    site = system.addParticle(0)
+    system.setVirtualSite(site, openmm.TwoParticleAverageSite(2, 3, 1.4, -0.4))
+    pairs = system.getForce(0)
+    pairs.addParticle()
+    pairs.addExclusion(2, site)
+    return system, np.vstack([TOY_POSITIONS, [0, 0, 0]])
+
+
 def dynamic_variables(integrator):
     """The variables of the extended phase space, as against settings and bookkeeping."""
     return [v for v in integrator.program.variables if v.odd or v.log_metric != "0"]

@@ -10,10 +10,11 @@ import numpy as np
 import openmm
 import pytest
 from openmm import unit
-from support.contexts import plain
+from support.contexts import context_for, plain
+from support.schemes import TOY_POSITIONS, toy
 from support.sweeps import START, Inline, assert_identical, langevin, run, wells
 
-from openmm_geomint import SimulationError, models
+from openmm_geomint import MTKIntegrator, SimulationError, models
 from openmm_geomint.sweep import StatePoint, read_state_point
 from openmm_geomint.sweep.job import derived_seed
 
@@ -56,9 +57,9 @@ def test_seeds_are_the_same_in_every_release():
 
 
 def test_a_later_format_is_refused(tmp_path):
-    header = json.dumps({"kind": "openmm_geomint state point", "format": 2}).encode()
+    header = json.dumps({"kind": "openmm_geomint state point", "format": 99}).encode()
     np.savez(tmp_path / "a.npz", header=np.frombuffer(header, np.uint8))
-    with pytest.raises(SimulationError, match=r"format version 2.*Upgrade"):
+    with pytest.raises(SimulationError, match=r"format version 99.*Upgrade"):
         run([langevin("a")], tmp_path)
 
 
@@ -178,3 +179,31 @@ def test_every_spelling_of_the_positions_is_the_same_point(tmp_path):
     for start in (vectors, vectors * unit.nanometer, [v * unit.nanometer for v in vectors]):
         run([langevin(start=start)], tmp_path, executor=executor)
     assert not executor.names
+
+
+def mtk_point(system=None, temperature=250, timestep=0.002):
+    system = system or toy()
+    integrator = MTKIntegrator(system, temperature, 60, timestep)
+    return StatePoint(system, integrator, TOY_POSITIONS, name="mtk")
+
+
+@pytest.mark.filterwarnings("ignore:.*went on from its State")
+def test_a_point_of_ours_in_format_1_resumes_unless_its_state_shows_other_settings(tmp_path):
+    shutil.copy(FIXTURE.with_name("mtk.npz"), tmp_path)
+    before = plain(read_state_point(tmp_path / "mtk.npz").samples["volume"])
+    options = {"steps": 100, "interval": 20, "record": "volume"}
+    for changed in (mtk_point(temperature=251), mtk_point(timestep=0.001)):
+        with pytest.raises(ValueError, match="different integrator"):
+            run([changed], tmp_path, **options)
+    (result,) = run([mtk_point()], tmp_path, **options)
+    assert len(before) == 3 and len(result.samples["volume"]) == 5
+    np.testing.assert_array_equal(plain(result.samples["volume"])[:3], before)
+
+
+@pytest.mark.parametrize("backend", ["device"], indirect=True)
+def test_a_point_is_the_same_with_the_barostats_helper_in_its_system(backend, tmp_path):
+    run([mtk_point()], tmp_path, steps=20, interval=20)
+    system = toy()
+    context_for(system, MTKIntegrator(system, 250, 60, 0.002), TOY_POSITIONS)
+    assert system.getNumForces() == 4
+    assert run([mtk_point(system)], tmp_path, steps=40, interval=20)[0].finished

@@ -182,7 +182,7 @@ def test_a_run_resumes_in_mid_stride_and_warns_of_samples_there(point, tmp_path)
         run([point("a")], tmp_path, steps=14, **options)
         (resumed,) = run([point("a")], tmp_path, steps=49, **options)
     assert_identical(whole, resumed)
-    assert len(resumed.warnings) == 1
+    assert sum("within a stride" in warning for warning in resumed.warnings) == 1
 
 
 def test_a_rerun_runs_only_what_is_missing(tmp_path):

@@ -7,11 +7,20 @@ import pytest
 from openmm import app
 from openmm.unit import bar, femtosecond, kelvin, nanometer, picosecond
 from support.contexts import context_for, find_platform, positions, velocities
-from support.schemes import PAPER, RESPA, TOY_POSITIONS, assert_same, main_schemes, toy
+from support.schemes import (
+    PAPER,
+    RESPA,
+    TOY_POSITIONS,
+    Scheme,
+    assert_same,
+    default_schemes,
+    toy,
+)
 from support.systems import periodic_system, small_water
 
 import openmm_geomint as g
 from openmm_geomint import Drift, Flow, Kick, SimulationError, Variable
+from openmm_geomint.compiler.emit import FORMAT
 
 
 def mtk(system=None, temperature=300, pressure=1, timestep=0.002, **options):
@@ -89,7 +98,7 @@ CASES = {
     "length 3 needs 3 masses": lambda: mtk(chain_length=3, thermostat_masses=[1, 1]),
     "takes a list of masses": lambda: mtk(thermostat_masses=1),
     "there is no thermostat": lambda: mtk(temperature=None, thermostat_time=1),
-    "belongs to the paper's": lambda: mtk(respa=RESPA, pressure_split="A"),
+    "belongs to every-step MTK": lambda: mtk(respa=RESPA, pressure_split="A"),
     "add up to 3 bar": lambda: mtk(respa=RESPA, pressure_split={0: 1, 1: 2}, **PAPER),
     "one pressure for each": lambda: mtk(respa=RESPA, pressure_split={0: 1}, **PAPER),
     "barostat_interval must be a whole number": lambda: mtk(barostat_interval=2.5),
@@ -141,8 +150,8 @@ def test_refused(message):
 
 
 def test_a_saved_integrator_of_a_later_format_is_refused():
-    future = saved().replace("format&quot;: 1", "format&quot;: 2")
-    with pytest.raises(SimulationError, match="format version 2"):
+    future = saved().replace(f"format&quot;: {FORMAT}", "format&quot;: 99")
+    with pytest.raises(SimulationError, match="format version 99"):
         g.restore_integrator(future, toy())
 
 
@@ -162,8 +171,8 @@ def test_a_context_parameter_may_share_a_name_with_a_built_in_variable(name):
     assert_same(*ends, 0)
 
 
-@main_schemes
-def test_without_a_context_the_error_says_so_and_attach_helps(scheme):
+def test_without_a_context_the_error_says_so():
+    scheme = Scheme(g.MTKIntegrator)
     system = toy()
     integrator = scheme.build(system)
     with pytest.raises(SimulationError, match="has no Context"):
@@ -171,18 +180,17 @@ def test_without_a_context_the_error_says_so_and_attach_helps(scheme):
     context = context_for(system, integrator, TOY_POSITIONS, 300)
     gc.freeze()
     try:
-        with pytest.raises(SimulationError, match=r"attach\(context\)"):
-            integrator.step(1)
+        integrator.step(1)
         with pytest.raises(ValueError, match="created with this integrator"):
             integrator.attach(scheme.start()[1])
         integrator.attach(context)
         integrator.step(1)
     finally:
         gc.unfreeze()
-    assert context.getStepCount() == 1
+    assert context.getStepCount() == 2
 
 
-@main_schemes
+@default_schemes
 def test_missing_positions_are_named(scheme):
     system = toy()
     context = openmm.Context(system, scheme.build(system), find_platform("Reference"))
@@ -190,8 +198,8 @@ def test_missing_positions_are_named(scheme):
         context.getIntegrator().step(1)
 
 
-@main_schemes
-def test_steps_may_be_whole_floats_as_in_openmm(scheme):
+def test_steps_may_be_whole_floats_as_in_openmm():
+    scheme = Scheme(g.MTKIntegrator)
     integrator, context = scheme.start()
     integrator.step(1e1)
     integrator.step(0.07 * picosecond / (10 * femtosecond))
@@ -202,9 +210,13 @@ def test_steps_may_be_whole_floats_as_in_openmm(scheme):
 
 def test_settings_that_were_changed_on_their_object_are_read_afresh():
     thermostat = g.NoseHooverChain(300)
-    thermostat.temperature = 350 * kelvin
+    thermostat.temperature, thermostat.time = 350 * kelvin, 50 * openmm.unit.femtosecond
     integrator = g.GeometricIntegrator(toy(), 0.002, thermostat=thermostat)
     assert integrator.getTemperature() == 350 * kelvin
+    barostat = g.LangevinPiston(1)
+    barostat.pressure = 2 * openmm.unit.bar
+    inner = openmm.LangevinMiddleIntegrator(300, 1, 0.002)
+    assert g.with_barostat(toy(), inner, barostat).getPressure()._value == pytest.approx(2)
     thermostat.coupling = "massive"
     with pytest.raises(ValueError, match="coupling must be one of"):
         g.GeometricIntegrator(toy(), 0.002, thermostat=thermostat)

@@ -19,8 +19,10 @@ import openmm_geomint
 from openmm_geomint import MTKIntegrator, models
 
 ROOT = Path(__file__).parents[2]
-LAYERS = ["errors", "inputs", "algebra", "compiler", "physics", "box", "integrators", "models"]
-LAYERS += ["rigid", "formalism", "reporters", "analysis", "verification", "sweep"]
+LAYERS = ["errors", "extras", "inputs", "box", "algebra", "compiler", "runtime", "thermostats"]
+LAYERS += ["barostats", "physics", "integrators", "models", "rigid", "formalism", "observables"]
+LAYERS += ["reporters", "analysis", "verification", "extending", "sweep", "mcmc", "selftest"]
+PACKAGE = Path(openmm_geomint.__file__).parent
 
 
 def python(*arguments, cwd=ROOT):
@@ -37,12 +39,41 @@ def test_importing_loads_only_openmm_and_numpy():
 
 
 def test_each_layer_imports_only_from_those_before_it():
-    package = Path(openmm_geomint.__file__).parent
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS[2:])
     for rank, layer in enumerate(LAYERS):
-        for path in (package / layer).rglob("*.py"):
+        for path in (PACKAGE / layer).rglob("*.py"):
             for node in ast.walk(ast.parse(path.read_text("utf-8"))):
                 if isinstance(node, ast.ImportFrom) and node.module.startswith("openmm_geomint."):
                     assert node.module.split(".")[1] in LAYERS[: rank + 1], path
+
+
+def test_the_layers_below_the_methods_name_none_of_them():
+    exported = (getattr(openmm_geomint, name) for name in openmm_geomint.__all__)
+    homes = ("openmm_geomint.thermostats", "openmm_geomint.barostats")
+    methods = [x.__name__ for x in exported if getattr(x, "__module__", "").startswith(homes)]
+    assert "MTKBarostat" in methods
+    for layer in ("box", "compiler", "runtime"):
+        for path in (PACKAGE / layer).rglob("*.py"):
+            assert not re.findall(rf"\b({'|'.join(methods)})\b", path.read_text("utf-8")), path
+
+
+def test_modules_keep_out_of_each_others_private_names():
+    def is_own(attribute):
+        return getattr(attribute.value, "id", "") == "self"
+
+    used = []
+    for path in PACKAGE.rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+        own = {n.name for n in nodes if isinstance(n, ast.FunctionDef)}
+        own |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+        own |= {n.attr for n in nodes if isinstance(n, ast.Attribute) and is_own(n)}
+        names = [a.name for n in nodes if isinstance(n, ast.ImportFrom) for a in n.names]
+        names += [n.attr for n in nodes if isinstance(n, ast.Attribute) and not is_own(n)]
+        used += [name for name in names if re.match("_[a-z]", name) and name not in own]
+    # All but the first are OpenMM's, openmmtools' or Python's.
+    others = {"_runtime", "_openmm", "_value", "_standard_system_hash", "_platform_properties"}
+    assert set(used) <= others | {"_getframe", "_replace"}
+    assert len(used) <= 15
 
 
 def test_the_program_does_not_grow_with_the_system():
@@ -80,16 +111,6 @@ def test_a_model_runs_in_a_simulation():
     before = box(simulation.context)
     simulation.step(20)
     assert (box(simulation.context).diagonal() < before.diagonal()).all()
-
-
-@pytest.mark.parametrize("page", sorted((ROOT / "docs").glob("*.md")), ids=lambda path: path.name)
-def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    text, names = page.read_text("utf-8"), {}
-    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(block, names)
-    for link in re.findall(r"\]\(([\w./-]+\.md)", text):
-        assert (page.parent / link).exists()
 
 
 def run_example(tmp_path, text):

@@ -19,7 +19,7 @@ from openmm_geomint import (
     VelocityVerletIntegrator,
     models,
 )
-from openmm_geomint.reporters.observer import Observer
+from openmm_geomint.observables.observer import Observer
 from openmm_geomint.verification import ensembles, verify
 from openmm_geomint.verification.copies import copy_run
 from openmm_geomint.verification.ensembles import check_two_states

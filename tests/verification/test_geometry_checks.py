@@ -1,5 +1,7 @@
 """Reversibility, order and Jacobian: right schemes pass, and each fault fails its own check."""
 
+import re
+
 import numpy as np
 import openmm
 import pytest
@@ -22,10 +24,11 @@ from openmm_geomint import (
     Sequence,
     SuzukiYoshida,
     Trotter,
+    Variable,
     VelocityVerletIntegrator,
     models,
 )
-from openmm_geomint.algebra.propagator import Traits
+from openmm_geomint.compiler.program import Traits
 from openmm_geomint.verification import verify
 
 GEOMETRY = ["reversibility", "order", "jacobian"]
@@ -101,7 +104,9 @@ def test_the_order_of_a_raw_scheme_is_measured():
 
 def test_a_false_claim_of_fourth_order_fails():
     class Boastful(VelocityVerletIntegrator):
-        traits = Traits(order=4)
+        traits = Traits(
+            order=4, momentum_reversible=True, measure_preserving=True, stochastic=False
+        )
 
     assert statuses(started(lambda system: Boastful(system, 0.01)), ["order"]) == "fail"
 
@@ -139,3 +144,12 @@ def test_a_monte_carlo_barostat_is_left_out_and_the_verdict_says_so():
     assert verdict
     assert "Monte Carlo barostat" in verdict.notes[0]
     assert "stand-in" in verdict.checks["jacobian"].summary
+
+
+def test_a_fault_that_shows_in_only_some_states_does_not_pass():
+    """The scaling is not reversible, but starts only after the first try."""
+    clock = Variable("clock")
+    late = Flow({"v": "v*(1 + t*step(clock - 3.3))", "clock": "clock + t"}, [clock])
+    context = started(lambda system: GeometricIntegrator(system, 0.01, thermostat=late))
+    check = verify(context, checks="reversibility").checks["reversibility"]
+    assert check.status == "fail" and re.search(r"[1-4] of 5 tries missed", check.summary)

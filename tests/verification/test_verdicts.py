@@ -69,7 +69,11 @@ def test_the_text_the_plot_and_the_progress(tmp_path, capsys):
     simulation = toy_simulation(lambda s: NoseHooverChainIntegrator(s, 250, 0.004, **short))
     verdict = verify(simulation, steps=1000, progress=True)
     lines = str(verdict).splitlines()
-    assert lines[0].endswith("NoseHooverChainIntegrator, 4 fs, 250 K, 4 particles on Reference")
+    assert lines[0].startswith(f"{verdict.status.upper()}: ") and "verify again." in " ".join(
+        lines[:2]
+    )
+    assert "Checked: NoseHooverChainIntegrator, 4 fs, 250 K, 4 particles on Reference" in lines
+    assert "reversibility  pass            The run retraces its path backwards." in lines
     assert max(map(len, lines)) <= 100
     assert "100%" in capsys.readouterr().err
     titles = [axes.get_title() for axes in verdict.plot(tmp_path / "verdict.png").axes]

@@ -6,12 +6,34 @@ import openmm
 
 from openmm_geomint.inputs.quantities import Quantity
 from openmm_geomint.integrators.general import GeometricIntegrator
-from openmm_geomint.physics.nose_hoover_leapfrog import LeapfrogNoseHoover
-from openmm_geomint.physics.nose_poincare import DEFAULT_CONFINEMENT, NosePoincare
+from openmm_geomint.thermostats.nose_hoover_leapfrog import LeapfrogNoseHoover
+from openmm_geomint.thermostats.nose_poincare.step import DEFAULT_CONFINEMENT, NosePoincare
 
 
 class NosePoincareIntegrator(GeometricIntegrator):
-    """Constant temperature, by a symplectic step. Keywords are NosePoincare's.
+    """Constant temperature, by the symplectic Nose-Poincare method of Bond et al. (1999).
+
+    Parameters
+    ----------
+    system
+        The finished System. Its constraints and forces set the degrees of freedom.
+    temperature
+        The target temperature (K).
+    timestep
+        The time step (ps). With `respa`, it is the outermost one.
+    thermostat_time
+        The thermostat's time constant tau (ps). The default is 0.1 ps.
+    thermostat_masses
+        The masses Q1, Q2, ... of the chain's links (kJ/mol ps^2), instead of `thermostat_time`.
+    chain_length
+        The number of links in the chain. The default is 1.
+    confinement
+        Roughly the variance of s2, s3, ..., which a chain must confine to have an equilibrium.
+    respa
+        [(force group, substeps), ...] for multiple time steps, as for OpenMM's MTSIntegrator. It
+        must list every group in use.
+    dimensions
+        With 1 or 2, the motion is along x, or along x and y, only.
 
     Examples
     --------
@@ -68,7 +90,25 @@ class _LeapfrogIntegrator(GeometricIntegrator):
 
 
 class ImplicitNoseHooverIntegrator(_LeapfrogIntegrator):
-    """Plain Nose-Hoover by the paper's scheme 12. Keywords are LeapfrogNoseHoover's.
+    """Plain Nose-Hoover, by the implicit scheme 12 of Bond et al. (1999).
+
+    Parameters
+    ----------
+    system
+        The finished System. Its constraints and forces set the degrees of freedom.
+    temperature
+        The target temperature (K).
+    timestep
+        The time step (ps). With `respa`, it is the outermost one.
+    thermostat_time
+        The thermostat's time constant tau (ps). The default is 0.1 ps.
+    thermostat_mass
+        The bath's mass Q (kJ/mol ps^2), instead of `thermostat_time`.
+    respa
+        [(force group, substeps), ...] for multiple time steps, as for OpenMM's MTSIntegrator. It
+        must list every group in use.
+    dimensions
+        With 1 or 2, the motion is along x, or along x and y, only.
 
     Examples
     --------
@@ -82,7 +122,25 @@ class ImplicitNoseHooverIntegrator(_LeapfrogIntegrator):
 
 
 class ExplicitNoseHooverIntegrator(_LeapfrogIntegrator):
-    """Plain Nose-Hoover by the paper's scheme 13. Keywords are LeapfrogNoseHoover's.
+    """Plain Nose-Hoover, by the explicit scheme 13 of Bond et al. (1999).
+
+    Parameters
+    ----------
+    system
+        The finished System. Its constraints and forces set the degrees of freedom.
+    temperature
+        The target temperature (K).
+    timestep
+        The time step (ps). With `respa`, it is the outermost one.
+    thermostat_time
+        The thermostat's time constant tau (ps). The default is 0.1 ps.
+    thermostat_mass
+        The bath's mass Q (kJ/mol ps^2), instead of `thermostat_time`.
+    respa
+        [(force group, substeps), ...] for multiple time steps, as for OpenMM's MTSIntegrator. It
+        must list every group in use.
+    dimensions
+        With 1 or 2, the motion is along x, or along x and y, only.
 
     Examples
     --------

@@ -3,19 +3,46 @@
 from collections.abc import Sequence
 
 import openmm
+from openmm import unit
 
-from openmm_geomint.inputs.quantities import Quantity, count
+from openmm_geomint.barostats.base import DEFAULT_INTERVAL
+from openmm_geomint.barostats.nose_andersen import AndersenPiston, NoseAndersen
+from openmm_geomint.box.gauge import DEFAULT_STRAIN_STEP
+from openmm_geomint.inputs.quantities import Quantity, count, number
 from openmm_geomint.integrators.general import GeometricIntegrator
 from openmm_geomint.integrators.scheme import SchemeIntegrator
-from openmm_geomint.physics.barostat import DEFAULT_INTERVAL, DEFAULT_STRAIN_STEP
-from openmm_geomint.physics.chain import read_links
-from openmm_geomint.physics.nose_andersen import AndersenPiston, NoseAndersen
-from openmm_geomint.physics.nose_hoover import NoseHooverChain
-from openmm_geomint.physics.nose_hoover_power import DEFAULT_POWER_TIME, NoseHooverPower
+from openmm_geomint.thermostats.chain import read_links
+from openmm_geomint.thermostats.nose_hoover_chain import NoseHooverChain
+from openmm_geomint.thermostats.nose_hoover_power import DEFAULT_POWER_TIME, NoseHooverPower
 
 
 class NoseHooverPowerIntegrator(GeometricIntegrator):
-    """Constant temperature, for static averages only. Keywords are NoseHooverPower's.
+    """Constant temperature, with a bath that also feels the power of the forces.
+
+    Particles do not move at their velocities, so use it for static averages only.
+
+    Parameters
+    ----------
+    system
+        The finished System. Its constraints and forces set the degrees of freedom.
+    temperature
+        The target temperature (K).
+    timestep
+        The time step (ps). With `respa`, it is the outermost one.
+    thermostat_time
+        The thermostat's time constant tau (ps). The default is 0.1 ps.
+    thermostat_mass
+        The bath's mass Q (kJ/mol ps^2), instead of `thermostat_time`.
+    power_time
+        How strongly the bath feels the power (ps). It is best near 1/omega of the motion to be
+        stirred, and 0 gives plain Nose-Hoover.
+    order
+        The order of the step: 2, or 4 for three times the force evaluations.
+    respa
+        [(force group, substeps), ...] for multiple time steps, as for OpenMM's MTSIntegrator. It
+        must list every group in use.
+    dimensions
+        With 1 or 2, the motion is along x, or along x and y, only.
 
     Examples
     --------
@@ -51,11 +78,35 @@ class NoseHooverPowerIntegrator(GeometricIntegrator):
 
 
 class BiasedNoseHooverIntegrator(GeometricIntegrator):
-    """Samples exp(-(H + bias)/kT), for the forces in `bias_group`. ``log_weight()`` undoes it.
+    """Nose-Hoover under a bias, which ``log_weight()`` undoes.
 
-    The paper's 41 to 44 are Nose-Hoover on the biased potential, and its eta is
-    ``eta1`` + bias/(n kT). The other keywords are NoseHooverChainIntegrator's, but the
-    chain has one link by default.
+    It samples exp(-(H + bias)/kT). These are equations 41 to 44 of Sergi and Ferrario (2001), whose
+    eta is ``eta1`` + bias/(n kT) for n degrees of freedom.
+
+    Parameters
+    ----------
+    system
+        The finished System. Its constraints and forces set the degrees of freedom.
+    temperature
+        The target temperature (K).
+    timestep
+        The time step (ps). With `respa`, it is the outermost one.
+    bias_group
+        The force group whose forces are the bias.
+    thermostat_time
+        The thermostat's time constant tau (ps). The default is 0.1 ps.
+    thermostat_masses
+        The masses Q1, Q2, ... of the chain's links (kJ/mol ps^2), instead of `thermostat_time`.
+    thermostat_position
+        "middle" puts the thermostat in the middle of the drift, which gives more accurate
+        configurations. "ends" puts it at both ends of the step.
+    chain_length
+        The number of links in the chain. The default is 1.
+    respa
+        [(force group, substeps), ...] for multiple time steps, as for OpenMM's MTSIntegrator. It
+        must list every group in use.
+    dimensions
+        With 1 or 2, the motion is along x, or along x and y, only.
 
     Examples
     --------
@@ -102,8 +153,37 @@ class BiasedNoseHooverIntegrator(GeometricIntegrator):
 class NoseAndersenIntegrator(SchemeIntegrator):
     """Constant pressure, with the volume itself as the piston and one bath for everything.
 
-    The volume has the weight V^N dV, or V^(N-1) dV with a CMMotionRemover. `barostat_mass` is M_V
-    (kJ/mol ps^2/nm^6). The other keywords are MTKIntegrator's.
+    The volume has the weight V^N dV, or V^(N-1) dV with a CMMotionRemover.
+
+    Parameters
+    ----------
+    system
+        The finished System. Its constraints and forces set the degrees of freedom.
+    temperature
+        The target temperature (K).
+    pressure
+        The target pressure (bar).
+    timestep
+        The time step (ps). With `respa`, it is the outermost one.
+    thermostat_time
+        The thermostat's time constant tau (ps). The default is 0.1 ps.
+    thermostat_mass
+        The bath's mass Q (kJ/mol ps^2), instead of `thermostat_time`.
+    thermostat_position
+        "middle" puts the thermostat in the middle of the drift, which gives more accurate
+        configurations. "ends" puts it at both ends of the step.
+    barostat_time
+        The piston's time constant (ps), which sets its mass. By default it is 1 ps, and the mass is
+        raised as far as the material's measured stiffness requires.
+    barostat_mass
+        The piston's mass M_V (kJ/mol ps^2/nm^6), instead of `barostat_time`.
+    respa
+        [(force group, substeps), ...] for multiple time steps, as for OpenMM's MTSIntegrator. It
+        must list every group in use.
+    dimensions
+        With 1 or 2, the motion is along x, or along x and y, only.
+    barostat_interval, scaling, strain_step
+        As for `MTKIntegrator`.
 
     Examples
     --------
@@ -131,7 +211,7 @@ class NoseAndersenIntegrator(SchemeIntegrator):
         dimensions: int = 3,
     ) -> None:
         barostat = AndersenPiston(
-            pressure,
+            number("pressure", pressure, unit.bar),
             time=barostat_time,
             mass=barostat_mass,
             interval=barostat_interval,

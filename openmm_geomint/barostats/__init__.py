@@ -1,0 +1,1 @@
+"""The barostats, one to a file."""

@@ -1,0 +1,107 @@
+"""A barostat between the time steps of an integrator that is not ours.
+
+The kinetic term of the piston's force is replaced by its mean, so velocities are neither read nor
+scaled (Gronbech-Jensen and Farago 2014). For an isotropic cell,
+
+    dp/dt = d (N + 1) kT - dU/d(eps) - d P V,
+
+which conserves U + PV + p^2/2W - d (N + 1) kT eps. A move therefore keeps the NPT distribution
+whatever thermostat runs between the moves.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from openmm_geomint.algebra.builder import HOLD, Builder, Time
+from openmm_geomint.algebra.combinators import Composite, RandomStride, Stride
+from openmm_geomint.algebra.expressions import substitute
+from openmm_geomint.algebra.host import Action
+from openmm_geomint.algebra.propagator import Propagator
+from openmm_geomint.algebra.statements import Builtin, Statement, actions
+from openmm_geomint.algebra.variables import BOX_EDGES, Variable
+from openmm_geomint.barostats.base import Barostat
+from openmm_geomint.barostats.piston.coupling import Steps
+from openmm_geomint.box.cell import Cell
+from openmm_geomint.box.gauge import Gauge
+from openmm_geomint.inputs.quantities import BOLTZMANN, kelvins
+
+MOVES, AUDITS, MEAN, SQUARE = "_moves", "_audits", "_error_mean", "_error_square"
+# An audit costs two more evaluations, and the figures are those of about the last hundred.
+_FIRST_AUDITS, _AUDIT_INTERVAL, _MEMORY = 4, 50, 100
+
+
+@dataclass
+class Around(Composite):
+    """`guest` describes the integrator, so that only its own saved data is loaded."""
+
+    barostat: Barostat
+    temperature: float
+    guest: str
+
+    def __post_init__(self) -> None:
+        self.temperature = kelvins(self.temperature)
+
+    def advance(self, builder: Builder, t: Time) -> None:
+        builder.guest = self.guest
+        builder.declare(target := Variable("kT", BOLTZMANN * self.temperature))
+        steps = _GuestSteps((Builtin.GUEST_STEP,), target)
+        builder.apply(self.barostat.scheme(builder, steps), t)
+
+
+class _GuestSteps(Steps):
+    def around(self, stride: type[Stride], move: Propagator, interval: int) -> Propagator:
+        # The guest's steps are not symmetric in time, so nothing is gained by halving the move.
+        return RandomStride(self, _Audited(move), interval)
+
+
+@dataclass
+class _Audited(Composite):
+    """Now and then, measures how much a move changes the energy that it should conserve."""
+
+    move: Propagator
+
+    def advance(self, builder: Builder, t: Time) -> None:
+        with builder.capture() as move:
+            builder.apply(self.move, t)
+        with builder.labelled("the error of the move"):
+            self._audit(builder, move)
+
+    def _audit(self, builder: Builder, move: list[Statement]) -> None:
+        gauge = next(action.gauge for action in actions(move) if action.gauge)
+        for name in (MOVES, AUDITS, MEAN, SQUARE, HOLD):
+            builder.note(name)
+        regular = f"delta({MOVES} - {_AUDIT_INTERVAL}*floor({MOVES}/{_AUDIT_INTERVAL}))"
+        due = builder.let(f"min(1, {HOLD} + step({_FIRST_AUDITS - 1} - {MOVES}) + {regular})")
+        before = self._energy(builder, gauge, due)
+        builder.add(*move)
+        error = builder.let(f"({self._energy(builder, gauge, due)} - {before})/kT")
+        builder.assign(MOVES, f"{MOVES} + 1")
+        builder.assign(AUDITS, f"{AUDITS} + {due}")
+        share = builder.let(f"{due}/min({_MEMORY}, max(1, {AUDITS}))")
+        builder.assign(MEAN, f"{MEAN} + {share}*({error} - {MEAN})")
+        builder.assign(SQUARE, f"{SQUARE} + {share}*({error}^2 - {SQUARE})")
+
+    @staticmethod
+    def _energy(builder: Builder, gauge: Gauge, due: str) -> str:
+        potential, *edges = (builder.temporary() for _ in range(4))
+        builder.call(_Potential(gauge), due, outputs=(potential, *edges))
+        box = dict(zip(BOX_EDGES, edges, strict=True), volume="*".join(edges))
+        shares = (substitute(variable.energy, box) for variable in builder.variables.values())
+        return builder.let(" + ".join([potential, *(f"({share})" for share in shares)]))
+
+
+@dataclass(frozen=True)
+class _Potential(Action):
+    """The potential energy if the input is not zero, and the box's edges."""
+
+    _gauge: Gauge
+    reads = frozenset({"x", "box"})
+
+    def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
+        energy = cell.energy_at(self._gauge, np.zeros((3, 3))) if inputs[0] else 0.0
+        return energy, *cell.box.diagonal()
+
+    def __str__(self) -> str:
+        return "potential_and_edges_if"

@@ -1,0 +1,143 @@
+"""Stochastic cell rescaling: Bernetti and Bussi (2020).
+
+    d(ln V) = (beta/tau) (P_int - P) dt + sqrt(2 kT beta/(V tau)) dW,
+
+and likewise for each component of another cell, while velocities scale inversely.
+
+Each Euler step of that equation is taken in two halves, one on either side of the particles' time
+steps. They then run at the midpoints, whose distribution is exact for a harmonic energy at any
+step (Leimkuhler and Matthews 2013). At the ends it would be too wide, and with the pressure taken
+half way along the noise too narrow, by the stride over 2 tau. The work of the pressure is the heat.
+"""
+
+from dataclasses import KW_ONLY, InitVar, dataclass
+
+import numpy as np
+from openmm import unit
+
+from openmm_geomint.algebra.builder import Builder, Time
+from openmm_geomint.algebra.propagator import Propagator
+from openmm_geomint.algebra.variables import Variable
+from openmm_geomint.barostats.base import Barostat
+from openmm_geomint.barostats.piston.coupling import Coupling
+from openmm_geomint.barostats.piston.mass import CHECKS, TunePiston
+from openmm_geomint.errors import SimulationError
+from openmm_geomint.inputs.quantities import BAR, Quantity, optional_positive
+
+_WATER_COMPRESSIBILITY = 4.5e-5
+# Only a gas of a few particles would be thrown about by more in one move.
+_MOST_NOISE = 0.01
+
+
+@dataclass
+class CellRescaling(Barostat):
+    """A first-order barostat: the volume relaxes without ringing, and fluctuates correctly.
+
+    Parameters
+    ----------
+    time
+        tau (ps), in which the volume relaxes if `compressibility` is right. By default it is
+        1 ps, or longer if the measured stiffness of the material requires.
+    compressibility
+        beta (1/bar). It sets only the rate, and not the ensemble. By default it is water's, or
+        more if the material is measured to be softer, as a gas is.
+
+    The other arguments are MTKBarostat's, but there is no mass.
+
+    Examples
+    --------
+    >>> barostat = CellRescaling(1 * unit.bar, time=5 * unit.picosecond, cell="semi-isotropic")
+    """
+
+    _: KW_ONLY
+    compressibility: Quantity | None = None
+    # Scripts and saved integrators may pass this as None.
+    mass: InitVar[None] = None
+
+    def __post_init__(self, mass: None = None) -> None:  # noqa: RUF033 (pickles lack it)
+        if mass is not None:
+            raise ValueError("CellRescaling has no mass. Give it a time.")
+        super().__post_init__()
+        self.compressibility = optional_positive(
+            "compressibility", self.compressibility, unit.bar**-1
+        )
+
+    def move(self, builder: Builder, coupling: Coupling) -> Propagator:
+        builder.declare(
+            Variable("cell_inertia", 1),
+            Variable("piston_heat", energy="piston_heat"),
+            *map(Variable, (*CHECKS, "box_volume")),
+        )
+        piston, beta = coupling.piston, self.compressibility or _WATER_COMPRESSIBILITY
+        noises = {name: builder.noise(f"noise_{name}") for name in coupling.components}
+        inertia = f"{piston.dimensions**2 * self.tau * BAR / beta / 2!r}*{self.interval}*dt"
+        softens = self.compressibility is None
+        tune = _Tune(piston, inertia, not self.time, self.interval, coupling.kT, self.tau, softens)
+        return _Move(coupling, tune, noises)
+
+
+@dataclass
+class _Move(Propagator):
+    coupling: Coupling
+    tune: TunePiston
+    noises: dict[str, str]
+    label = "cell rescaling"
+
+    def advance(self, builder: Builder, t: Time) -> None:
+        coupling, piston, kT = self.coupling, self.coupling.piston, self.coupling.kT
+        halves = {name: builder.note(f"_half_step_{name}") for name in coupling.components}
+        coupling.strain(halves)
+        coupling.forces()
+        for name, force in coupling.forces(self.tune).items():
+            half, trace = halves[name], np.trace(piston.strains[name])
+            per_volume = f"{t}^2/({2 * piston.weights[name]!r}*cell_inertia)"
+            yields = builder.let(f"{per_volume}/box_volume")
+            builder.spreads[half] = f"sqrt({kT}*{per_volume}/volume/2)"
+            # A centre of mass that is held still would have pushed with kT/V.
+            missing = f"{trace * builder.facts.removes_momentum:g}*{kT}"
+            noise = f"sqrt({kT}*{yields}/2)*{self.noises[name]}"
+            new = builder.let(f"{noise} + {yields}*({force} + {missing})/2")
+            builder.assign("piston_heat", f"piston_heat + {force}*({half} + {new})")
+            builder.assign(half, new)
+        coupling.strain(halves)
+
+
+@dataclass(frozen=True)
+class _Tune(TunePiston):
+    """That piston's mass is ``cell_inertia`` times the volume, and grows in proportion to tau."""
+
+    time: float
+    softens: bool
+    mass_variable = "cell_inertia"
+
+    @property
+    def momenta(self) -> list[str]:
+        return []
+
+    def _nominal(
+        self,
+        given: float,
+        present: float | None,
+        per_mass: float,
+        stiffness: float,
+        stride: float,
+        kT: float,
+    ) -> float:
+        """A material is at least as compressible as its response to a sudden strain says."""
+        if not self.softens:
+            return given
+        calm = kT * (stride / _MOST_NOISE) ** 2
+        return min(given, max(stiffness * stride * self.time / 2, calm) / per_mass)
+
+    def _rescalings(self, factor: float) -> dict[str, float]:
+        return {f"_half_step_{name}": 1 / factor for name in self.piston.strains}
+
+    def _per_mass(self, volume: float) -> float:
+        return volume
+
+    def _too_light(self, mass: float, safe: float, kT: float) -> SimulationError:
+        return SimulationError(
+            "The cell is rescaled too fast for this material, and the box would blow up. Use "
+            f"barostat_time={self.time * safe / mass:.2g} ps, a smaller compressibility, or no "
+            "time, so that the integrator chooses."
+        )

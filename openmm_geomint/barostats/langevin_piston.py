@@ -1,0 +1,42 @@
+"""The Langevin piston of Feller, Zhang, Pastor and Brooks (1995), on the MTK equations."""
+
+from dataclasses import KW_ONLY, dataclass
+
+from openmm_geomint.algebra.builder import Builder
+from openmm_geomint.algebra.combinators import Named, Together
+from openmm_geomint.algebra.flows import Flow
+from openmm_geomint.algebra.propagator import Propagator
+from openmm_geomint.algebra.variables import Variable
+from openmm_geomint.barostats.base import PistonBarostat
+from openmm_geomint.barostats.piston.coupling import Coupling
+from openmm_geomint.inputs.quantities import Quantity, positive
+from openmm_geomint.thermostats.langevin import DEFAULT_FRICTION, RATE
+
+
+@dataclass
+class LangevinPiston(PistonBarostat):
+    """MTKBarostat's piston, with friction and noise in place of its chain.
+
+    `friction` is the piston's own (1/ps). The other arguments are MTKBarostat's.
+
+    Examples
+    --------
+    >>> from openmm import unit
+    >>> barostat = LangevinPiston(1 * unit.bar, friction=2 / unit.picosecond)
+    """
+
+    _: KW_ONLY
+    friction: Quantity = DEFAULT_FRICTION
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.friction = positive("barostat_friction", self.friction, RATE)
+
+    def bath(self, builder: Builder, coupling: Coupling) -> Propagator:
+        builder.declare(Variable("piston_heat", energy="piston_heat"))
+        kept, flows = f"exp(-{self.friction!r}*t)", []
+        for p, W in coupling.momenta.items():
+            noise = builder.noise(p.replace("p_", "noise_", 1))
+            new = f"({kept}*{p} + sqrt((1 - {kept}^2)*{W}*{coupling.kT})*{noise})"
+            flows.append(Flow({"piston_heat": f"piston_heat + ({p}^2 - {new}^2)/(2*{W})", p: new}))
+        return Named("the piston's friction and noise", Together(*flows))

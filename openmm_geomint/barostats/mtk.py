@@ -1,0 +1,146 @@
+"""The Martyna-Tobias-Klein barostat."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from openmm import unit
+
+from openmm_geomint.algebra import combinators
+from openmm_geomint.algebra.builder import Builder
+from openmm_geomint.algebra.propagator import Propagator
+from openmm_geomint.algebra.respa import Level
+from openmm_geomint.barostats.base import PistonBarostat
+from openmm_geomint.barostats.mtk_every_step import every_step
+from openmm_geomint.barostats.piston.coupling import Coupling, Steps
+from openmm_geomint.inputs.quantities import BAR, Quantity, count, number
+from openmm_geomint.thermostats.chain import MOST_SUBSTEPS, Chain, read_links
+
+_SPLIT_NEEDS = (
+    "pressure_split belongs to every-step MTK, which needs an isotropic cell, barostat_interval=1,"
+    " scaling='atoms' and thermostat_position='ends'. Set those, or leave it out."
+)
+
+
+@dataclass
+class MTKBarostat(PistonBarostat):
+    """A piston, with a Nose-Hoover chain of its own if the particles have a thermostat.
+
+    It samples V^N exp(-(U + PV)/kT) dV for N scaled bodies, as MonteCarloBarostat does.
+
+    Parameters
+    ----------
+    pressure
+        The external pressure (bar). An anisotropic cell also takes one for each axis, and a
+        flexible cell a symmetric 3x3 tensor, whose positive elements compress.
+    cell
+        "isotropic", "semi-isotropic" (x and y together), "anisotropic" or "flexible" (triclinic).
+    fixed_axes
+        The axes that a semi-isotropic or anisotropic cell holds fixed, such as "xy".
+    surface_tension
+        For a semi-isotropic cell, summed over the interfaces (bar nm).
+    time
+        tau (ps), which sets W = (dN + d) kT tau^2 and Q' = kT tau^2. By default it is 1 ps, and
+        W is raised as far as the measured stiffness of the material requires.
+    interval
+        The number of time steps for each move of the box.
+    scaling
+        "molecules" or "atoms". "auto" scales atoms if `interval` is 1 and nothing is constrained.
+    mass, chain_masses
+        W and Q'1, Q'2, ... (kJ/mol ps^2), instead of `time`.
+    chain_length, chain_substeps, chain_stages
+        The piston's chain, as for NoseHooverChain.
+    pressure_split
+        How 5.17 shares the pressure between RESPA levels: "A" gives it all to the fastest, "B"
+        shares it in proportion to the substeps, and {group: pressure} gives measured values.
+    strain_step
+        The step of the central difference that gives the virial.
+    temperature
+        The piston's own (K), which it needs only beside groups at different temperatures.
+
+    Examples
+    --------
+    >>> barostat = MTKBarostat(1 * unit.bar, time=2 * unit.picosecond, interval=10)
+    """
+
+    _: KW_ONLY
+    chain_masses: Sequence[Quantity] | None = None
+    chain_length: int | None = None
+    chain_substeps: int = 1
+    chain_stages: int = 3
+    pressure_split: str | Mapping[int, Quantity] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.chain_length, self.chain_masses = read_links(self.chain_length, self.chain_masses)
+        self.chain_substeps = count("chain_substeps", self.chain_substeps, most=MOST_SUBSTEPS)
+        self.chain_stages = combinators.require_stages("chain_stages", self.chain_stages)
+        if self.pressure_split is not None and self.cell != "isotropic":
+            raise ValueError(_SPLIT_NEEDS)
+        self.pressure_split = _read_split(self.pressure_split, self.pressure)
+
+    def bath(self, builder: Builder, coupling: Coupling) -> Propagator:
+        if not coupling.temperature:
+            if self.chain_masses:
+                raise ValueError(
+                    "Without a temperature the piston has no chain. Leave its masses out."
+                )
+            return combinators.Sequence()
+        piston, (length, masses) = coupling.piston, read_links(self.chain_length, self.chain_masses)
+        kinetic = " + ".join(f"p_{name}*{piston.velocity(name)}" for name in piston.strains)
+        chain = Chain("xi", kinetic, len(piston.strains), length, self.tau, masses, kT=coupling.kT)
+        builder.declare(*chain.variables)
+        scaled = dict.fromkeys(coupling.momenta, 1)
+        flow = chain.propagator(scaled, self.chain_substeps, self.chain_stages)
+        return combinators.Named("the piston's chain", flow)
+
+    def scheme(self, builder: Builder, steps: Steps) -> Propagator:
+        """With the settings of Tuckerman et al. (2006), their every-step scheme."""
+        theirs = (self.interval, self.scaling_for(builder.facts), self.cell)
+        outside = steps.particles and steps.particles.bath_at_ends
+        if theirs == (1, "atoms", "isotropic") and steps.particles and outside:
+            coupling = self.couple(builder, steps)
+            tune, pressures = (
+                self.declare_piston(builder, coupling),
+                self._pressures(steps.particles.levels),
+            )
+            return every_step(builder.facts, pressures, outside, tune, self.bath(builder, coupling))
+        if self.pressure_split is not None:
+            raise ValueError(_SPLIT_NEEDS)
+        return super().scheme(builder, steps)
+
+    def _pressures(self, levels: tuple[Level, ...]) -> dict[Level, str]:
+        """Each level's pressure. The fastest takes the rest, so they add up at any target."""
+        split, outer = self.pressure_split, levels[:-1]
+        if isinstance(split, Mapping):
+            groups = {level.group for level in levels}
+            if set(split) != groups:
+                raise ValueError(
+                    f"pressure_split has groups {sorted(split)}. Give one pressure for each "
+                    "force group in respa."
+                )
+            parts = [repr(split[level.group or 0] * BAR) for level in outer]
+        else:
+            total = sum(level.substeps for level in levels)
+            shares = [0 if split == "A" else level.substeps / total for level in outer]
+            parts = [f"{share!r}*pressure" for share in shares]
+        return dict(zip(levels, [*parts, " - ".join(["pressure", *parts])], strict=True))
+
+
+def _read_split(split: Any, pressure: float) -> str | dict[int, float] | None:
+    if not isinstance(split, Mapping):
+        if split not in (None, "A", "B"):
+            raise ValueError(
+                f"pressure_split must be 'A', 'B' or {{force group: pressure}}, but got {split!r}."
+            )
+        return None if split is None else str(split)
+    parts = {
+        count("A force group", group, least=0, most=31): number("A pressure", part, unit.bar)
+        for group, part in split.items()
+    }
+    if abs(sum(parts.values()) - pressure) > 1e-6 * sum(map(abs, parts.values())):
+        raise ValueError(
+            f"The parts of pressure_split add up to {sum(parts.values()):g} bar, but the pressure "
+            f"is {pressure:g} bar. Make them equal."
+        )
+    return parts

@@ -1,0 +1,138 @@
+"""Nose-Andersen dynamics: equations 14 to 21 of Sergi and Ferrario (2001).
+
+dV/dt = P_V/M_V,   dP_V/dt = (sum(P^2/M) - dU/d(eps))/(d V) - P_ext - P_V p_eta/M_eta
+
+Centres follow the box and velocities scale inversely. One bath holds particles and piston together.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+from openmm import unit
+
+from openmm_geomint.algebra.builder import HELD, Builder, Time
+from openmm_geomint.algebra.combinators import Composite, Together, Trotter
+from openmm_geomint.algebra.propagator import Propagator
+from openmm_geomint.algebra.respa import as_pairs, read_levels
+from openmm_geomint.algebra.variables import Variable
+from openmm_geomint.barostats.base import Massive
+from openmm_geomint.barostats.piston.coupling import Coupling, Steps
+from openmm_geomint.barostats.piston.mass import CHECKS, TunePiston
+from openmm_geomint.barostats.piston.piston import PistonAction
+from openmm_geomint.box.cell import Cell
+from openmm_geomint.inputs.quantities import BATH_MASS, choice
+from openmm_geomint.thermostats.base import Thermostat
+from openmm_geomint.thermostats.placement import POSITIONS, Particles
+from openmm_geomint.thermostats.timed import OneLink
+
+
+@dataclass
+class NoseAndersen(OneLink, Composite):
+    _: KW_ONLY
+    barostat: "AndersenPiston"
+    position: str
+    respa: Sequence[tuple[int, int]] | None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        choice("thermostat_position", self.position, POSITIONS)
+        self.respa = as_pairs(read_levels(self.respa))
+
+    def advance(self, builder: Builder, t: Time) -> None:
+        bath = _SharedLink(self.temperature, time=self.time, mass=self.mass)
+        steps = Steps.of(builder, Particles(read_levels(self.respa), bath, self.position))
+        builder.apply(self.barostat.scheme(builder, steps), t)
+
+
+@dataclass
+class AndersenPiston(Massive):
+    """`mass` is M_V (kJ/mol ps^2/nm^6). A time sets M_V = W/(d V)^2 at the starting volume."""
+
+    mass_unit = BATH_MASS / unit.nanometer**6
+
+    def move(self, builder: Builder, coupling: Coupling) -> Propagator:
+        piston, power = coupling.piston, 1 if self.time else 0
+        builder.declare(
+            Variable(
+                "p_volume",
+                odd=True,
+                energy="p_volume^2/(2*volume_mass)",
+                temperature_power=(1 + power) / 2,
+            ),
+            # The mass needs the volume, and so is set at the first move. Until then P_V is 0.
+            Variable("volume_mass", self.mass or 1.0, temperature_power=power),
+            *map(Variable, (*CHECKS, "box_volume")),
+        )
+        nominal = f"{piston.inertia * self.tau**2!r}*kT"
+        tune = _Tune(piston, nominal, not (self.time or self.mass), self.interval, "kT", self.mass)
+        # Nothing is at the centre, so that the kick on either side of it is a half.
+        return Trotter(_Grow(piston), _Kick(coupling, tune), Together())
+
+
+class _SharedLink(OneLink, Thermostat):
+    """While the box is held, the bath serves one degree of freedom less than eta1 counts."""
+
+    label = "the bath of particles and piston"
+
+    def advance(self, builder: Builder, t: Time) -> None:
+        link = self.link(builder, f" + select({HELD}, kT, p_volume^2/volume_mass)", dof=1)
+        before = builder.let("eta1")
+        builder.apply(link.propagator({"v": 1, "p_volume": f"(1 - {HELD})"}, 1, stages=3), t)
+        builder.assign("eta1", f"eta1 - {HELD}*(eta1 - {before})/(dof + 1)")
+
+
+class _Grow(PistonAction, Propagator):
+    reads = writes = frozenset({"x", "v", "box"})
+    label = "the piston strains the box"
+
+    def advance(self, builder: Builder, t: Time) -> None:
+        builder.call(self, f"{t}*p_volume/volume_mass", outputs=("box_volume",))
+
+    def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
+        piston = self.piston
+        strain = piston.strain([np.log1p(inputs[0] / cell.volume) / piston.dimensions])
+        cell.deform(piston.bodies, strain, math.exp(-piston.drag(strain)))
+        return (cell.volume,)
+
+    def __str__(self) -> str:
+        return f"grow_box_with_{self.piston.bodies}"
+
+
+@dataclass
+class _Kick(Propagator):
+    coupling: Coupling
+    tune: TunePiston
+    label = "the pressure kicks the piston"
+
+    def advance(self, builder: Builder, t: Time) -> None:
+        force = self.coupling.forces(self.tune)["eps"]
+        dV = f"({self.coupling.piston.dimensions}*box_volume)"
+        builder.assign("p_volume", f"p_volume + {t}*{force}/{dV}")
+
+
+@dataclass(frozen=True)
+class _Tune(TunePiston):
+    """The MTK piston's rules, for W = M_V (d V)^2 at the volume where it was last checked."""
+
+    explicit_mass: float | None
+    mass_variable = "volume_mass"
+
+    @property
+    def momenta(self) -> list[str]:
+        return ["p_volume"]
+
+    def _nominal(
+        self,
+        given: float,
+        present: float | None,
+        per_mass: float,
+        stiffness: float,
+        stride: float,
+        kT: float,
+    ) -> float:
+        return self.explicit_mass or (not self.automatic and present) or given / per_mass
+
+    def _per_mass(self, volume: float) -> float:
+        return (self.piston.dimensions * volume) ** 2

@@ -1,0 +1,131 @@
+"""How a barostat acts on the particles, and the two flows of the MTK piston.
+
+With A = sum_k E_k p_k/W_k, for the box h, the bodies' centres R and all velocities v,
+
+dh/dt = h A,   dR/dt = R A,   dv/dt = -v sum_k a_k p_k/W_k,
+dp_k/dt = a_k sum(m v^2) - dU/d(eps_k) - tr(E_k) P_ext V
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from openmm_geomint.algebra.builder import Builder, Time
+from openmm_geomint.algebra.combinators import Composite, Stride
+from openmm_geomint.algebra.propagator import Propagator
+from openmm_geomint.algebra.respa import Level
+from openmm_geomint.algebra.statements import Block
+from openmm_geomint.algebra.variables import Variable
+from openmm_geomint.barostats.piston.loads import Load
+from openmm_geomint.barostats.piston.mass import TunePiston
+from openmm_geomint.barostats.piston.piston import Piston, Reading, ScaleBox, Strain
+from openmm_geomint.barostats.piston.push import Push
+from openmm_geomint.thermostats.placement import Particles
+
+
+@dataclass
+class Steps(Composite):
+    """The particles' time steps, already written, and what a barostat needs to know of them."""
+
+    block: Block
+    temperature: Variable | None
+    outer_kicks: tuple[Level, ...] = ()
+    """The plain half kicks with which each step begins and ends, if nothing lies outside."""
+    particles: Particles | None = None
+
+    @classmethod
+    def of(cls, builder: Builder, particles: Particles) -> "Steps":
+        with builder.capture() as block:
+            builder.apply(particles, Time())
+        kicked = {group for group, _ in builder.last_kicks}
+        plain = not particles.thermostat or kicked == {level.group for level in particles.levels}
+        return cls(tuple(block), builder.variables.get("kT"), particles.levels * plain, particles)
+
+    def advance(self, builder: Builder, t: Time) -> None:
+        builder.add(*self.block)
+
+    def around(self, stride: type[Stride], move: Propagator, interval: int) -> Propagator:
+        return stride(self, move, interval)
+
+
+class Coupling:
+    """What a `Barostat` has to work with. Strains and forces go by the cell's `components`."""
+
+    def __init__(
+        self, builder: Builder, barostat: str, piston: Piston, load: Load, steps: Steps
+    ) -> None:
+        self._builder, self._barostat, self._load = builder, barostat, load
+        self.piston, self.temperature = piston, steps.temperature
+        self.push = Push.of(builder, piston, steps.outer_kicks)
+
+    @property
+    def components(self) -> list[str]:
+        """The names of the cell's strains. An isotropic cell has one, "eps", which is ln(V)/3."""
+        return list(self.piston.strains)
+
+    @property
+    def momenta(self) -> dict[str, str]:
+        """The variables of a `PistonBarostat`'s momenta, each with an expression for its mass."""
+        return {f"p_{name}": f"({w!r}*piston_mass)" for name, w in self.piston.weights.items()}
+
+    @property
+    def kT(self) -> str:
+        """The variable that holds the temperature. It is a ValueError if there is none."""
+        if self.temperature is None:
+            raise ValueError(
+                f"{self._barostat} takes its temperature from the thermostat. Add one, or use "
+                "MTKBarostat for constant enthalpy."
+            )
+        return self.temperature.name
+
+    def strain(self, amounts: Mapping[str, str]) -> None:
+        """Strain the box and the molecules' centres by these expressions, and scale velocities."""
+        builder, piston = self._builder, self.piston
+        amounts = {name: amounts[name] for name in piston.strains}
+        action = Strain(piston) if builder.maxwellian else ScaleBox(piston)
+        builder.declare(Variable("box_volume"))
+        builder.call(action, *amounts.values(), outputs=("box_volume",))
+        if not builder.maxwellian:
+            # What scaling the velocities would have taken from them, on average.
+            builder.declare(Variable("ideal_work", energy="ideal_work", log_metric="ideal_work/kT"))
+            drag = " + ".join(f"{piston.drags[name]!r}*{eps}" for name, eps in amounts.items())
+            builder.assign("ideal_work", f"ideal_work - dof*kT*({drag})")
+        self._load.book_work(builder, amounts)
+
+    def forces(self, tune: TunePiston | None = None) -> dict[str, str]:
+        """Measure the force on each component: 3V (P_int - P_ext) for an isotropic cell.
+
+        A move calls this twice between two strains, for the two halves of its kick. The second
+        call costs nothing. Afterwards the variable ``box_volume`` holds the volume.
+        """
+        builder = self._builder
+        builder.declare(Variable("box_volume"))
+        kinetic, pushes = self.push.read(builder)
+        self._load.look(builder)
+        forces = {
+            name: f"({pushes[name]} - {self._load.force(builder, name, strain)})"
+            for name, strain in self.piston.strains.items()
+        }
+        if tune:
+            tune.check(builder, Reading(kinetic, forces))
+        return forces
+
+
+@dataclass
+class StrainAtSpeed(Propagator):
+    coupling: Coupling
+    label = "the piston strains the box"
+
+    def advance(self, builder: Builder, t: Time) -> None:
+        velocity = self.coupling.piston.velocity
+        self.coupling.strain({name: f"{t}*{velocity(name)}" for name in self.coupling.components})
+
+
+@dataclass
+class PistonKick(Propagator):
+    coupling: Coupling
+    tune: TunePiston
+    label = "the pressure kicks the piston"
+
+    def advance(self, builder: Builder, t: Time) -> None:
+        for name, force in self.coupling.forces(self.tune).items():
+            builder.assign(f"p_{name}", f"p_{name} + {t}*{force}")

@@ -1,0 +1,58 @@
+"""What presses on the box from outside: a pressure, one for each axis, or a surface tension."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from openmm_geomint.algebra.builder import Builder
+from openmm_geomint.algebra.targets import EXCESSES, pressure_targets
+from openmm_geomint.algebra.variables import Target, Variable
+from openmm_geomint.barostats.piston.piston import Area
+from openmm_geomint.inputs.quantities import BAR, Pressure
+from openmm_geomint.inputs.system import Array
+
+_OF_COMPONENT = dict(zip(("eps_x", "eps_y", "eps_z"), EXCESSES, strict=True))
+
+
+@dataclass(frozen=True)
+class Load:
+    """In bar, and bar nm. The energy is PV - gamma A.
+
+    Unequal pressures have no such energy, so their work is added up along the path.
+    """
+
+    pressure: Pressure
+    surface_tension: float | None = None
+
+    @property
+    def variables(self) -> list[Variable]:
+        targets = pressure_targets(self.pressure)
+        variables = [Variable("pressure", targets.pop("pressure"), energy="pressure*volume")]
+        if targets:
+            variables += [Target(name, value) for name, value in targets.items()]
+            variables.append(Variable("excess_work", energy="excess_work"))
+        if self.surface_tension is not None:
+            gamma = BAR * self.surface_tension
+            variables.append(Target("surface_tension", gamma, energy="-surface_tension*_ax*_by"))
+        return variables
+
+    def look(self, builder: Builder) -> None:
+        """Measure what `force` needs to know of the box."""
+
+    def force(self, builder: Builder, component: str, strain: Array) -> str:
+        """The inward force on one component of the piston."""
+        pressure = "pressure"
+        if isinstance(self.pressure, Sequence):
+            pressure = f"(pressure + {_OF_COMPONENT[component]})"
+        force = f"{np.trace(strain):g}*{pressure}*box_volume"
+        if component == "eps_area":
+            force = f"({force} - 2*surface_tension*{builder.measure(Area())[0]})"
+        return force
+
+    def book_work(self, builder: Builder, amounts: Mapping[str, str]) -> None:
+        """After the box has been strained by these amounts."""
+        if isinstance(self.pressure, Sequence):
+            work = " + ".join(f"{_OF_COMPONENT[name]}*{eps}" for name, eps in amounts.items())
+            midway = f"box_volume*exp(-({' + '.join(amounts.values())})/2)"
+            builder.assign("excess_work", f"excess_work + ({work})*{midway}")

@@ -1,0 +1,125 @@
+"""A piston: its components, its counts, and what it asks of the box."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from openmm_geomint.algebra.host import Action
+from openmm_geomint.box import shapes
+from openmm_geomint.box.cell import Cell
+from openmm_geomint.box.gauge import Gauge
+from openmm_geomint.inputs.bodies import bodies_of
+from openmm_geomint.inputs.system import Array, SystemFacts
+
+
+class Reading(NamedTuple):
+    """Expressions for sum(m v^2), and for a force on each component of the piston."""
+
+    kinetic: str
+    forces: dict[str, str]
+
+
+class Piston:
+    """Each component k strains the box and the centres at the rate E_k p_k/W_k.
+
+    An isotropic piston has the one component eps = ln(V)/d. All velocities feel the friction
+    sum(a_k p_k/W_k). With `mtk` the a_k give the weight V^N dV, whether or not the total momentum
+    is held at zero. Without it they only keep the measure, as under Andersen's piston.
+    """
+
+    def __init__(
+        self,
+        facts: SystemFacts,
+        scaling: str,
+        strain_step: float,
+        cell: str = "isotropic",
+        fixed_axes: str = "",
+        mtk: bool = True,
+    ) -> None:
+        if not facts.periodic:
+            raise ValueError(
+                "A barostat needs a periodic System, and no force of this one is periodic. Use "
+                "nonbondedMethod=PME or CutoffPeriodic, or an integrator at constant volume."
+            )
+        self.bodies = bodies_of(facts, scaling).sampled
+        self.dimensions = d = facts.dimensions
+        self.strains = shapes.strains(cell, fixed_axes, d)
+        self.gauge = Gauge(self.bodies, tuple(self.strains.values()), strain_step)
+        free = self.bodies.count - facts.removes_momentum
+        if free < 1:
+            raise ValueError(
+                "The barostat has no freely moving molecule to push on. Add solvent, or remove "
+                "the CMMotionRemover, or use scaling='atoms' on a System without constraints."
+            )
+        self.inertia = d * (self.bodies.count + 1)
+        powers = (self.bodies.count + 1 if mtk else free) + shapes.shape_weights(cell, d)
+        self._drags = powers / facts.degrees_of_freedom
+        self.drags = {name: self.drag(strain) for name, strain in self.strains.items()}
+        self.drag_row = np.array(list(self.drags.values()))
+        self.weights = {name: self.weight(strain) for name, strain in self.strains.items()}
+        self._rows = np.reshape(self.gauge.strains, (-1, 9))
+
+    def strain(self, amounts: Sequence[float]) -> Array:
+        strain: Array = (amounts @ self._rows).reshape(3, 3)
+        return strain
+
+    def drag(self, strain: Array) -> float:
+        """a, such that this strain multiplies the velocities by exp(-a)."""
+        return float(self._drags @ strain.diagonal())
+
+    def weight(self, strain: Array) -> float:
+        """W_k/W, such that straining all axes alike has the mass W in every kind of cell."""
+        return float(np.sum(strain**2)) / self.dimensions
+
+    def velocity(self, name: str) -> str:
+        weight = self.weights[name]
+        return f"(p_{name}/{'piston_mass' if weight == 1 else f'({weight!r}*piston_mass)'})"
+
+
+@dataclass(frozen=True)
+class PistonAction(Action):
+    piston: Piston
+
+    @property
+    def strain_step(self) -> float:
+        return self.piston.gauge.step
+
+
+class ScaleBox(PistonAction):
+    """Strains the box and the centres by an amount for each component. Returns the volume."""
+
+    reads = writes = frozenset({"x", "box"})
+
+    def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
+        cell.deform(self.piston.bodies, self.piston.strain(inputs))
+        return (cell.volume,)
+
+    def __str__(self) -> str:
+        return f"scale_box_and_{self.piston.bodies}"
+
+
+class Strain(PistonAction):
+    """The same, with the velocities scaled as those amounts require."""
+
+    reads = writes = frozenset({"x", "v", "box"})
+
+    def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
+        speed_up = np.exp(-(inputs @ self.piston.drag_row))
+        cell.deform(self.piston.bodies, self.piston.strain(inputs), speed_up)
+        return (cell.volume,)
+
+    def __str__(self) -> str:
+        return f"strain_box_and_{self.piston.bodies}_and_scale_velocities"
+
+
+class Area(Action):
+    reads = frozenset({"box"})
+    measurement = True
+
+    def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
+        return (cell.box[0, 0] * cell.box[1, 1],)
+
+    def __str__(self) -> str:
+        return "area"

@@ -1,0 +1,88 @@
+"""The particles' push on a piston, and the kick that comes with it.
+
+The energies at small strains either way give the virial, and their mean force is as good as the
+force between them. So a move stands where the kick between two time steps is, and makes that kick:
+
+    drift | strain(h/2) | kick the particles for dt, and the piston for h | strain(h/2) | drift
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from openmm_geomint.algebra.builder import Builder, Time
+from openmm_geomint.algebra.host import Action
+from openmm_geomint.algebra.propagator import Propagator
+from openmm_geomint.algebra.respa import Level
+from openmm_geomint.barostats.piston.piston import Piston, Reading
+from openmm_geomint.box.cell import BEFORE, ON_STEP, Cell
+from openmm_geomint.box.gauge import Gauge
+from openmm_geomint.box.reading import Groups, only
+
+
+@dataclass(frozen=True)
+class Push(Action):
+    """Each call stands for half of the piston's kick, so a whole move makes two."""
+
+    piston: Piston
+    _gauge: Gauge
+    reads = frozenset({"x", "v", "box"})
+    writes = frozenset({"v"})
+
+    @classmethod
+    def of(cls, builder: Builder, piston: Piston, kicks: tuple[Level, ...]) -> "Push":
+        joined = bool(kicks) and builder.joins
+        reads = builder.maxwellian or joined
+        return cls(piston, replace(piston.gauge, kicks=kicks * reads, joined=joined, kinetic=reads))
+
+    @property
+    def gauge(self) -> Gauge:
+        return self._gauge
+
+    @property
+    def take_kick(self) -> list[Propagator]:
+        """What has to stand between a time step and the first strain."""
+        return [_TakeKick(self.gauge)] * self.gauge.joined
+
+    def read(self, builder: Builder) -> Reading:
+        kinetic, *virials = (builder.temporary() for _ in range(1 + len(self.gauge.strains)))
+        builder.call(self, outputs=("box_volume", kinetic, *virials))
+        kinetic = kinetic if builder.maxwellian else "(dof*kT)"
+        pairs = zip(self.piston.drags.items(), virials, strict=True)
+        return Reading(kinetic, {name: f"{a!r}*{kinetic} + {W}" for (name, a), W in pairs})
+
+    @property
+    def evaluations(self) -> Sequence[Groups]:
+        groups = [only(group) for group, _ in self.gauge.kicks] or [None]
+        return groups * 2 * len(self.gauge.strains)
+
+    @property
+    def transfers(self) -> int:
+        return 2 * len(self.gauge.strains) * (1 + len(self.gauge.kicks))
+
+    def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
+        kinetic, virials = cell.push(self._gauge)
+        return cell.volume, kinetic, *virials
+
+    def __str__(self) -> str:
+        return f"{'half_kick_and_' * self.gauge.joined}push_of_{self.piston.bodies}"
+
+
+@dataclass(frozen=True)
+class _TakeKick(Propagator, Action):
+    """The runtime leaves that half kick out, unless someone has looked at the state since."""
+
+    _gauge: Gauge
+    reads = writes = frozenset({"v"})
+    takes_kick = True
+    label = "kick"
+
+    def advance(self, builder: Builder, t: Time) -> None:
+        builder.call(self)
+
+    def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
+        if cell.stage == ON_STEP:
+            cell.go_to(BEFORE, self._gauge)
+        return ()
+
+    def __str__(self) -> str:
+        return "take_over_the_steps_half_kick"

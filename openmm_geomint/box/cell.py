@@ -1,0 +1,170 @@
+"""The particles and their box during one move: all that the two back ends have in common."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import openmm
+
+from openmm_geomint.box.gauge import Gauge, Probe, probe_at
+from openmm_geomint.box.lattice import BLOWN_UP, expm1, reduced
+from openmm_geomint.box.reading import read_box
+from openmm_geomint.errors import SimulationError
+from openmm_geomint.inputs.bodies import Bodies
+from openmm_geomint.inputs.system import Array, SystemFacts
+
+# Where the velocities stand in the kick between two time steps, in half kicks from its middle.
+BEFORE, ON_STEP, AFTER = -1, 0, 1
+
+_COLLAPSED = (
+    "The cell has changed shape, and a liquid does not resist that, so a free cell flattens "
+    "without limit. For a liquid use cell='isotropic', or hold axes with fixed_axes."
+)
+
+
+class RectangularOnly(SimulationError):
+    """A GPU Context that was made with a rectangular box cannot tilt it."""
+
+
+class BoxTooSmall(SimulationError):
+    """A strain would take the box below twice the cutoff."""
+
+
+class Cell(ABC):
+    """Works lazily, and leaves the Context consistent only on `commit`. A strain is a 3x3 matrix.
+
+    `measured` holds results for the present positions. It may outlive the cell, until an atom
+    moves.
+    """
+
+    def __init__(
+        self,
+        context: openmm.Context,
+        facts: SystemFacts,
+        measured: dict[Hashable, Any],
+        stage: int = ON_STEP,
+    ) -> None:
+        self._context = context
+        self._facts = facts
+        self._measured = measured
+        self.stage = stage
+        self.box = self._first_box = box = read_box(context)
+        self.volume = float(box[0, 0] * box[1, 1] * box[2, 2])
+
+    def deform(self, bodies: Bodies, strain: Array, speed_up: float = 1) -> None:
+        """Multiply the box and the bodies' centres by exp(strain), and velocities by `speed_up`."""
+        change = expm1(strain)
+        self.box = box = self._strained_box(change)
+        self.volume = float(box[0, 0] * box[1, 1] * box[2, 2])
+        self._carry(bodies, change)
+        if speed_up != 1:
+            self._mix(speed_up, 0)
+        self._measured.clear()
+
+    def go_to(self, stage: int, gauge: Gauge) -> None:
+        """Make a half kick, or take one back, with the forces of the unstrained state."""
+        if stage != self.stage:
+            self._kick(gauge, (stage - self.stage) / 2)
+            self.stage = stage
+
+    def push(self, gauge: Gauge) -> tuple[float, list[float]]:
+        """sum(m v^2), and -dU/d(eps) for each component. A joined gauge makes a half kick too.
+
+        The probes make the whole kick, from the saved velocities. So the second of two calls
+        needs no evaluation.
+        """
+        if gauge in self._measured:
+            if gauge.joined:
+                self._mix(2, -1)
+        else:
+            self._measured[gauge] = self._measure(gauge)
+            if gauge.kinetic:
+                self._mix(0.5 * gauge.joined, 1 - 0.5 * gauge.joined)
+        self.stage += gauge.joined
+        result: tuple[float, list[float]] = self._measured[gauge]
+        return result
+
+    def energy_at(self, gauge: Gauge, strain: Array) -> float:
+        key = "energy", strain.tobytes()
+        if key not in self._measured:
+            self._measured[key] = self._finite(self._probe(gauge, probe_at(strain), None)[0])
+        return float(self._measured[key])
+
+    @abstractmethod
+    def commit(self) -> None: ...
+
+    @abstractmethod
+    def undo(self) -> None:
+        """Put the Context back as it was found, even after `commit`."""
+
+    @abstractmethod
+    def _carry(self, bodies: Bodies, change: Array) -> None:
+        """Multiply the bodies' centres by 1 + change."""
+
+    @abstractmethod
+    def _mix(self, present: float, saved: float) -> None:
+        """Set the velocities to this combination of the present and the saved ones."""
+
+    @abstractmethod
+    def _save(self) -> None:
+        """Project the velocities onto the constraints, and save them."""
+
+    @abstractmethod
+    def _kick(self, gauge: Gauge, weight: float) -> None:
+        """Add this part of the kick between two time steps, and project the velocities."""
+
+    @abstractmethod
+    def _probe(self, gauge: Gauge, probe: Probe, middle: float | None) -> tuple[float, float]:
+        """The energy at a probe, whose forces make their part of the kick.
+
+        With `middle`, also the mean of sum(m v^2) on either side of the kick, whose middle lies
+        that far from the saved velocities towards the present ones.
+        """
+
+    def _measure(self, gauge: Gauge) -> tuple[float, list[float]]:
+        probes, virials = gauge.probes(self.box), [0.0] * len(gauge.strains)
+        if gauge.kinetic:
+            self._save()
+        for probe in probes:
+            middle = (self.stage == BEFORE) / 2 if gauge.kinetic and probe is probes[-1] else None
+            energy, kinetic = self._probe(gauge, probe, middle)
+            virials[probe.component] -= probe.slope * self._finite(energy)
+        return kinetic, virials
+
+    @staticmethod
+    def _finite(energy: float) -> float:
+        if not math.isfinite(energy):
+            raise SimulationError(f"The potential energy is {energy}. {BLOWN_UP}")
+        return energy
+
+    def _strained_box(self, change: Array) -> Array:
+        box: Array = self.box + self.box @ change
+        if box[1, 0] or box[2, 0] or box[2, 1]:
+            box = reduced(box)[0]
+        cutoff = self._facts.cutoff
+        if box[0, 0] < 2 * cutoff or box[1, 1] < 2 * cutoff or box[2, 2] < 2 * cutoff:
+            narrowest = box.diagonal().min()
+            stretches = change.diagonal()[: self._facts.dimensions]
+            flattened = np.ptp(stretches) and box.diagonal().max() > 1.1 * narrowest
+            width = math.floor(1e4 * narrowest) / 1e4
+            raise BoxTooSmall(
+                f"The box would shrink to a width of {width:.4f} nm, less than twice the "
+                f"cutoff of {cutoff:g} nm. {_COLLAPSED + ' Otherwise use' if flattened else 'Use'} "
+                "a larger system or a shorter cutoff."
+            )
+        return box
+
+    def _set_box(self, box: Array) -> None:
+        """This goes before any move of the atoms: a GPU unwraps them with the current box."""
+        try:
+            self._context.setPeriodicBoxVectors(*box.tolist())
+        except openmm.OpenMMException as error:
+            if "rectangular to triclinic" not in str(error):
+                raise
+            raise RectangularOnly(
+                "This Context was made from a System with a rectangular default box, and cannot "
+                "tilt it. Set the default box before making the integrator, and make the Context "
+                "from that same System."
+            ) from None

@@ -1,0 +1,127 @@
+"""The back end that leaves the atoms on the device. Python sets the box and a few globals."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+import openmm
+
+from openmm_geomint.box.cell import Cell
+from openmm_geomint.box.gauge import Gauge, Probe
+from openmm_geomint.box.lattice import compose
+from openmm_geomint.box.mover import KICK, MEASURE, STRAIN, Mover
+from openmm_geomint.box.reading import read_time
+from openmm_geomint.inputs.bodies import Bodies
+from openmm_geomint.inputs.system import Array, SystemFacts
+
+_NONE = np.zeros((3, 3))
+
+
+class _Run(NamedTuple):
+    """What one run of the mover did, for `undo`."""
+
+    change: Array
+    present: float
+    saved: float
+    saves: bool
+    weight: float
+
+
+class DeviceCell(Cell):
+    """Strains and scalings wait for the next run of the mover, which then does them all."""
+
+    def __init__(
+        self,
+        context: openmm.Context,
+        facts: SystemFacts,
+        measured: dict[Hashable, Any],
+        stage: int,
+        mover: Mover,
+    ) -> None:
+        super().__init__(context, facts, measured, stage)
+        self._mover = mover
+        self._clock = read_time(context), context.getStepCount()
+        self._placed_box = self.box
+        self._lag = _NONE
+        self._present, self._saved, self._saves = 1.0, 0.0, False
+        self._runs: list[_Run] = []
+        self._finished = False
+
+    def commit(self) -> None:
+        if self._lag is not _NONE or self._present != 1 or self._saved:
+            self._run(self.box, self._lag)
+        self._finished = True
+        self._reset_clock()
+
+    def undo(self) -> None:
+        self._measured.clear()
+        # Python can be interrupted between any two lines, but each run that was made is counted.
+        made = None if self._finished else self._context.getStepCount() - self._clock[1]
+        total, present, saved, kicked, sought = np.eye(3), 1.0, 0.0, 0.0, True
+        for run in self._runs[:made]:
+            total = total + total @ run.change
+            if sought:
+                present, saved = present / run.present, saved - present * run.saved / run.present
+                if run.saves:
+                    present, saved, sought = 0.0, present, False
+                else:
+                    kicked += run.weight
+        self.box, self._placed_box = self._first_box, _NONE
+        self._lag = np.linalg.inv(total) - np.eye(3)
+        self._present, self._saved, self._saves = present, saved, False
+        try:
+            self._run(self.box, self._lag, MEASURE if kicked else STRAIN, -kicked)
+        finally:
+            self._reset_clock()
+
+    def _carry(self, bodies: Bodies, change: Array) -> None:
+        self._lag = change if self._lag is _NONE else compose(self._lag, change)
+
+    def _mix(self, present: float, saved: float) -> None:
+        self._present, self._saved = present * self._present, present * self._saved + saved
+
+    def _save(self) -> None:
+        self._saves = True
+
+    def _kick(self, gauge: Gauge, weight: float) -> None:
+        self._run(self.box, self._lag, MEASURE, weight)
+
+    def _probe(self, gauge: Gauge, probe: Probe, middle: float | None) -> tuple[float, float]:
+        box, change = self._strained_box(probe.change), compose(self._lag, probe.change)
+        self._run(box, change, KICK if middle is None else MEASURE, probe.weight, middle or 0)
+        self._lag = probe.back
+        return self._mover.results()
+
+    def _run(
+        self, box: Array, change: Array, task: int = STRAIN, weight: float = 0, middle: float = 0
+    ) -> None:
+        if box is not self._placed_box:
+            if self._placed_box is self._first_box or self._placed_box is _NONE:
+                # Setting the box unwraps the atoms, so that their centres can be read. It wraps
+                # them again if a reordering is due, which the second call then cannot be.
+                self._set_box(box)
+            self._set_box(box)
+            self._placed_box = box
+        run = _Run(change, self._present, self._saved, self._saves, weight)
+        self._lag, self._present, self._saved, self._saves = _NONE, 1.0, 0.0, False
+        if task != STRAIN and self._facts.has_sites:
+            # OpenMM would place the virtual sites only after the forces.
+            self._order(run._replace(weight=0), STRAIN, middle)
+            run = _Run(_NONE, 1.0, 0.0, False, weight)
+        self._order(run, task, middle)
+
+    def _order(self, run: _Run, task: int, middle: float) -> None:
+        self._runs.append(run)
+        try:
+            self._mover.run(*run, task, middle)
+        except openmm.OpenMMException:
+            # Only a force can fail, and the strain comes before that.
+            self._context.setStepCount(self._clock[1] + len(self._runs))
+            raise
+        if task == STRAIN and self._facts.has_sites:
+            self._context.computeVirtualSites()
+
+    def _reset_clock(self) -> None:
+        """To OpenMM, each run of the mover is a time step."""
+        self._context.setTime(self._clock[0])
+        self._context.setStepCount(self._clock[1])

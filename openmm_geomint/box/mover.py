@@ -1,0 +1,130 @@
+"""The piece of CustomIntegrator program with which the device back end moves the atoms."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+
+import numpy as np
+import openmm
+from openmm import _openmm as raw
+
+from openmm_geomint.box.gauge import Gauge
+from openmm_geomint.inputs.system import Array, SystemFacts
+
+# What a run does after the strain: nothing; a kick and the energy; those and the kinetic energy.
+STRAIN, KICK, MEASURE = range(3)
+_ORDERS = ("present", "saved", "saves", "weight", "task", "middle")
+_RESULTS = ("energy", "kinetic")
+_ELEMENTS = ((0, 0), (1, 1), (2, 2), (1, 0), (2, 0), (2, 1))
+SCRATCH_NEEDED = len(_ORDERS) + len(_RESULTS) + len(_ELEMENTS)
+
+
+class Mover:
+    """Adds its steps to an integrator's, which must not be bound to a Context yet.
+
+    They have to be the last: on a GPU, an x that is written anywhere above a constraint is held
+    as a delta, which forces do not see. `scratch` names global variables that it may overwrite, and
+    `store` a per-DOF one. `axes` is the per-DOF mask of a System with fewer than three dimensions.
+    `select` makes the next run of the integrator meet `condition`.
+    """
+
+    def __init__(
+        self,
+        integrator: openmm.CustomIntegrator,
+        facts: SystemFacts,
+        gauge: Gauge,
+        group: int | None,
+        *,
+        scratch: Sequence[str],
+        store: str,
+        axes: str,
+        condition: str,
+        select: Callable[[], None],
+    ) -> None:
+        self.group = group
+        """The helper's force group, or None if each atom is its own centre."""
+        self._integrator, self._select = integrator, select
+        # Elements of a strain that are always equal share a variable.
+        kinds = [tuple(strain[at] for strain in gauge.strains) for at in _ELEMENTS]
+        if gauge.shears:
+            kinds = [(k,) for k in range(1, len(kinds) + 1)]
+        free = list(dict.fromkeys(kind for kind in kinds if any(kind)))
+        self._elements = tuple(np.transpose([_ELEMENTS[kinds.index(kind)] for kind in free]))
+        names = dict(zip((*_RESULTS, *_ORDERS, *free), scratch, strict=False))
+        count = integrator.getNumGlobalVariables()
+        index = {integrator.getGlobalVariableName(i): i for i in range(count)}
+        self._energy, self._kinetic, *self._slots = (index[name] for name in names.values())
+        self._get = partial(raw.CustomIntegrator_getGlobalVariable, integrator.this)
+        self._set = partial(raw.CustomIntegrator_setGlobalVariable, integrator.this)
+        strain = [names.get(kind, "0") for kind in kinds]
+        words = {key: name for key, name in names.items() if isinstance(key, str)}
+        with self._when(condition):
+            self._emit(facts, gauge, strain, store, axes=axes, **words)
+
+    def run(
+        self,
+        change: Array,
+        present: float,
+        saved: float,
+        saves: bool,
+        weight: float,
+        task: int,
+        middle: float,
+    ) -> None:
+        values = [present, saved, saves, weight, task, middle, *change[self._elements]]
+        list(map(self._set, self._slots, map(float, values)))
+        self._select()
+        raw.CustomIntegrator_step(self._integrator, 1)
+
+    def results(self) -> tuple[float, float]:
+        """The energy and sum(m v^2), as the last run that measured them found them."""
+        return self._get(self._energy), self._get(self._kinetic)
+
+    def _emit(
+        self, facts: SystemFacts, gauge: Gauge, strain: list[str], u: str, **variable: str
+    ) -> None:
+        """Any global step would make the next pass upload the globals again, so those come last."""
+        integrator = self._integrator
+        present, saved, saves, weight, task, middle = (variable[name] for name in _ORDERS)
+        axes = "" if facts.dimensions == 3 else f"{variable['axes']}*"
+
+        def project() -> None:
+            if facts.constrained:
+                integrator.addConstrainVelocities()
+
+        if gauge.kinetic:
+            # Undoing a move has to drop velocities that are not numbers.
+            integrator.addComputePerDof("v", f"select({present}, {present}*v, 0) + {saved}*{u}")
+            with self._when(f"{saves} > 0"):
+                project()
+                integrator.addComputePerDof(u, "v")
+        centre = "x" if self.group is None else f"f{self.group}"
+        integrator.addComputePerDof("x", f"x + {_product(centre, strain)}")
+        with self._when(f"{task} >= {KICK}"):
+            groups = ["" if group is None else str(group) for group, _ in gauge.kicks]
+            for group, (_, substeps) in zip(groups, gauge.kicks, strict=True):
+                integrator.addComputePerDof("v", f"v + {weight}*dt/{substeps}*{axes}f{group}/m")
+            if gauge.kinetic:
+                with self._when(f"{task} = {MEASURE}"):
+                    project()
+                    squares = f"({u} + {middle}*(v - {u}))^2 + (v - {u})^2/4"
+                    integrator.addComputeSum(variable["kinetic"], f"{axes}m*({squares})")
+            total = "0"
+            for group in groups or [""]:
+                integrator.addComputeGlobal(variable["energy"], f"{total} + energy{group}")
+                total = variable["energy"]
+
+    @contextmanager
+    def _when(self, condition: str) -> Iterator[None]:
+        self._integrator.beginIfBlock(condition)
+        yield
+        self._integrator.endBlock()
+
+
+def _product(row: str, matrix: list[str]) -> str:
+    """A vector times a lower triangular matrix, whose elements are in the order of _ELEMENTS."""
+    xx, yy, zz, yx, zx, zy = matrix
+    stretch = f"{xx}*{row}" if xx == yy == zz else f"vector({xx}, {yy}, {zz})*{row}"
+    if yx == zx == zy == "0":
+        return stretch
+    return f"{stretch} + vector({yx}*_y({row}) + {zx}*_z({row}), {zy}*_z({row}), 0)"

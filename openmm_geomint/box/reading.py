@@ -1,0 +1,49 @@
+"""Plain numbers from a Context. Attaching units to them would cost more than reading them."""
+
+import numpy as np
+import openmm
+from openmm import _openmm as raw
+
+from openmm_geomint.inputs.system import Array
+
+Groups = frozenset[int] | None
+"""A set of force groups; None stands for all that the integrator sees."""
+
+
+def only(group: int | None) -> Groups:
+    """One force group as a set; None still stands for all."""
+    return None if group is None else frozenset({group})
+
+
+def group_mask(context: openmm.Context, groups: Groups = None) -> int:
+    """Those of `groups` that act on the dynamics, as getState takes them."""
+    wanted = 0xFFFFFFFF if groups is None else sum(1 << group for group in groups)
+    return int(wanted & read_groups(context.getIntegrator()))
+
+
+def read_box(context: openmm.Context) -> Array:
+    return np.array(raw.State_getPeriodicBoxVectors(context.getState()))
+
+
+def read_volume(context: openmm.Context) -> float:
+    return float(read_box(context).diagonal().prod())
+
+
+def read_positions(context: openmm.Context) -> Array:
+    return vectors_of(context.getState(positions=True), openmm.State.Positions)
+
+
+def read_velocities(context: openmm.Context) -> Array:
+    return vectors_of(context.getState(velocities=True), openmm.State.Velocities)
+
+
+def vectors_of(state: openmm.State, kind: int) -> Array:
+    vectors = np.empty((raw.State__getNumParticles(state), 3))
+    raw.State__getVectorAsNumpy(state, kind, vectors)
+    return vectors
+
+
+read_groups = raw.Integrator_getIntegrationForceGroups
+energy_of = raw.State_getPotentialEnergy
+read_time = raw.Context_getTime
+read_timestep = raw.Integrator_getStepSize

@@ -1,0 +1,1 @@
+"""The optimisers, each a function from statements to statements."""

@@ -1,0 +1,200 @@
+"""Our barostat around an integrator that is not ours."""
+
+import math
+import weakref
+from functools import partial
+from typing import Any, NamedTuple
+
+import openmm
+
+from openmm_geomint.barostats import around as audit
+from openmm_geomint.barostats.base import Barostat
+from openmm_geomint.barostats.langevin_piston import LangevinPiston
+from openmm_geomint.errors import SimulationError
+from openmm_geomint.inputs.quantities import Quantity
+from openmm_geomint.inputs.system import require_system
+from openmm_geomint.integrators.common import Common
+from openmm_geomint.integrators.scheme import SchemeIntegrator
+from openmm_geomint.runtime import saving
+from openmm_geomint.runtime.guest import Guest
+from openmm_geomint.runtime.runtime import runtime_of
+
+# As often as MonteCarloBarostat, which also takes two evaluations for a move.
+_DEFAULT_INTERVAL = 25
+
+
+class MoveError(NamedTuple):
+    """The change, in kT, of the energy that a move of the box should conserve."""
+
+    mean: float
+    rms: float
+    samples: int
+    """How many moves have been measured. The mean and the rms are of about the last hundred."""
+
+
+class BarostattedIntegrator(Common, openmm.CompoundIntegrator):
+    """What `with_barostat` returns. Any method that it lacks is the inner integrator's.
+
+    It holds that integrator, and a program of ours that keeps the piston and moves the box.
+    """
+
+    OWN_ATTRIBUTES = (*Common.OWN_ATTRIBUTES, "_piston")
+
+    def __init__(self, guest: Guest, piston: SchemeIntegrator) -> None:
+        inner, runtime = guest.integrator, runtime_of(piston)
+        guest.check(runtime.program.facts)
+        groups = inner.getIntegrationForceGroups()
+        super().__init__()
+        for part in (inner, piston):
+            super().addIntegrator(part)
+        # Whoever steps the bare CompoundIntegrator gets the piston's program, which refuses.
+        super().setCurrentIntegrator(1)
+        self._piston, self._runtime = piston, runtime
+        runtime.host(guest, self)
+        runtime.backend.groups = groups
+        inner.step = partial(_step_with_barostat, weakref.ref(self))
+
+    @property
+    def inner(self) -> openmm.Integrator:
+        """The integrator that makes the time steps."""
+        assert self._runtime.guest
+        return self._runtime.guest.integrator
+
+    def move_error(self) -> MoveError:
+        """The proof that the barostat is right: the rms should be well below 1 kT."""
+        store = self._runtime.store
+        return MoveError(
+            store[audit.MEAN], math.sqrt(store[audit.SQUARE]), int(store[audit.AUDITS])
+        )
+
+    def getStepSize(self) -> Quantity:
+        return self.inner.getStepSize()
+
+    def setStepSize(self, size: Quantity) -> None:
+        self._piston.setStepSize(size)
+        self.inner.setStepSize(size)
+
+    def getConstraintTolerance(self) -> float:
+        return float(self.inner.getConstraintTolerance())
+
+    def setConstraintTolerance(self, tolerance: float) -> None:
+        self._piston.setConstraintTolerance(tolerance)
+        self.inner.setConstraintTolerance(tolerance)
+
+    def getRandomNumberSeed(self) -> int:
+        seeded = self.inner if hasattr(self.inner, "getRandomNumberSeed") else self._piston
+        return int(seeded.getRandomNumberSeed())
+
+    def setRandomNumberSeed(self, seed: int) -> None:
+        for part in (self.inner, self._piston):
+            if hasattr(part, "setRandomNumberSeed"):
+                part.setRandomNumberSeed(seed)
+
+    def getIntegrator(self, index: int) -> openmm.Integrator:
+        """The Python objects, whose temperatures drivers look for."""
+        return (self.inner, self._piston)[index]
+
+    def addIntegrator(self, integrator: openmm.Integrator) -> int:
+        raise TypeError("The barostat runs around one integrator, and takes no other.")
+
+    def setCurrentIntegrator(self, index: int) -> None:
+        raise TypeError("To run at constant volume, set integrator.barostat_active = False.")
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "this":
+            raise AttributeError(name)
+        return getattr(self.inner, name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        kept = {key: item for key, item in vars(self.inner).items() if key not in ("this", "step")}
+        return super().__getstate__() | {"inner": (type(self.inner), kept)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.restore_from(state["xml"], state["system"], state["inner"])
+        self.__dict__.update(state["attributes"])
+
+    def restore_from(
+        self, xml: str, system: openmm.System, python: tuple[type, dict[str, Any]] | None = None
+    ) -> None:
+        inner, piston_xml = saving.split(xml)
+        if python:
+            inner.__class__ = python[0]
+            vars(inner).update(python[1])
+        piston = object.__new__(SchemeIntegrator)
+        piston.restore_from(piston_xml, system)
+        guest, groups = Guest(inner, system), piston.getIntegrationForceGroups()
+        guest.trust_kT_if(runtime_of(piston).store["kT"])
+        inner.setIntegrationForceGroups(groups)
+        BarostattedIntegrator.__init__(self, guest, piston)
+
+
+def with_barostat(
+    system: openmm.System,
+    integrator: openmm.Integrator = None,
+    barostat: Quantity | Barostat = None,
+    *,
+    temperature: Quantity | None = None,
+) -> BarostattedIntegrator:
+    """Run your own integrator at constant pressure, with our piston in place of Monte Carlo.
+
+    The integrator makes its time steps at its native speed, and the box moves between them.
+
+    Parameters
+    ----------
+    system
+        The finished System, without an active Monte Carlo barostat.
+    integrator
+        Any integrator with a thermostat and a fixed step, not yet in a Context. Give the Context
+        the returned integrator instead.
+    barostat
+        A pressure (bar), for a LangevinPiston that moves once in 25 steps, or a LangevinPiston,
+        an MTKBarostat or a CellRescaling with any cell.
+    temperature
+        The thermostat's (K), if the integrator has no ``getTemperature``.
+
+    Examples
+    --------
+    >>> from openmm.unit import bar, femtoseconds, kelvin, picosecond
+    >>> from openmm_geomint import models
+    >>> model = models.lennard_jones_fluid()
+    >>> langevin = openmm.LangevinMiddleIntegrator(170 * kelvin, 1 / picosecond, 4 * femtoseconds)
+    >>> integrator = with_barostat(model.system, langevin, 500 * bar)
+    >>> context = model.create_context(integrator)
+    >>> integrator.step(50)
+    >>> integrator.move_error().samples
+    2
+    """
+    require_system(system, "with_barostat(system, integrator, barostat)")
+    if isinstance(integrator, Common):
+        raise TypeError(
+            f"{type(integrator).__name__} is one of ours, and takes its barostat directly: use "
+            "MTKIntegrator, or GeometricIntegrator with barostat=."
+        )
+    if not isinstance(integrator, openmm.Integrator) or barostat is None:
+        raise TypeError(
+            "with_barostat takes a System, an Integrator, and a pressure or a barostat, but got "
+            f"{integrator!r:.80} and {barostat!r:.80} after the System."
+        )
+    if not integrator.thisown:
+        raise ValueError("This integrator is part of another one already. Make a new one.")
+    if isinstance(barostat, openmm.Force):
+        raise TypeError(
+            "barostat must be a pressure, or a barostat of ours, but got a "
+            f"{type(barostat).__name__}. Leave that out, and pass its pressure."
+        )
+    if not isinstance(barostat, Barostat):
+        barostat = LangevinPiston(barostat, interval=_DEFAULT_INTERVAL)
+    guest = Guest(integrator, system)
+    guest.check(None)
+    scheme = audit.Around(barostat, guest.temperature(temperature), guest.kind)
+    return BarostattedIntegrator(guest, SchemeIntegrator(system, scheme, integrator.getStepSize()))
+
+
+def _step_with_barostat(outer: "weakref.ref[BarostattedIntegrator]", steps: int) -> None:
+    """A script that still steps its own integrator must not run at constant volume."""
+    integrator = outer()
+    if integrator is None:
+        raise SimulationError(
+            "The integrator that with_barostat made of this one has been deleted."
+        )
+    integrator.step(steps)

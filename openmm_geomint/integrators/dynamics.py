@@ -1,0 +1,104 @@
+"""Puts a thermostat, a barostat and RESPA levels together."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from openmm_geomint.algebra.builder import Builder, Time
+from openmm_geomint.algebra.combinators import MOST_INTERVAL, Composite, require_propagator
+from openmm_geomint.algebra.propagator import Propagator
+from openmm_geomint.algebra.respa import as_pairs, read_levels
+from openmm_geomint.barostats.base import Barostat
+from openmm_geomint.barostats.piston.coupling import Steps
+from openmm_geomint.inputs.quantities import choice, count
+from openmm_geomint.thermostats.base import Thermostat, WholeStepThermostat
+from openmm_geomint.thermostats.groups import Groups
+from openmm_geomint.thermostats.placement import POSITIONS, Particles
+
+# A thermostat's stride doubles the program, which more levels than these make large already.
+_MOST_STRIDED_LEVELS = 3
+
+
+@dataclass
+class Dynamics(Composite):
+    thermostat: Propagator | WholeStepThermostat | None
+    barostat: Barostat | None
+    respa: Sequence[tuple[int, int]] | None
+    thermostat_position: str
+    bias_group: int | None = None
+    thermostat_interval: int = 1
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.barostat, Barostat | None):
+            raise TypeError(
+                "barostat must be an MTKBarostat, a LangevinPiston, another Barostat or None, "
+                f"but got {self.barostat!r}."
+            )
+        choice("thermostat_position", self.thermostat_position, POSITIONS)
+        if isinstance(self.thermostat, WholeStepThermostat):
+            self._check_whole_step(self.thermostat)
+        elif self.thermostat is not None:
+            require_propagator("thermostat", self.thermostat)
+        if self.bias_group is not None:
+            self.bias_group = count("bias_group", self.bias_group, least=0, most=31)
+        levels = read_levels(self.respa)
+        self.respa = as_pairs(levels)
+        self.thermostat_interval = n = self._checked_interval()
+        self._particles = Particles(levels, self.thermostat, self.thermostat_position, n)
+
+    def default_interval(self, timestep: float) -> int:
+        if not isinstance(self.thermostat, Thermostat | Groups):
+            return 1
+        if self.thermostat_position != "middle" or len(self.respa or ()) > _MOST_STRIDED_LEVELS:
+            return 1
+        interval = self.thermostat.default_interval(timestep)
+        return 1 if self.barostat and self.barostat.interval % interval else interval
+
+    def _checked_interval(self) -> int:
+        n = count("thermostat_interval", self.thermostat_interval, most=MOST_INTERVAL)
+        if n > 1 and not isinstance(self.thermostat, Propagator):
+            cause = "There is no thermostat"
+            if self.thermostat:
+                cause = f"{type(self.thermostat).__name__} is part of every kick and drift"
+            raise ValueError(f"{cause}. Leave thermostat_interval out.")
+        if n % 2 == 0:
+            raise ValueError(
+                "thermostat_interval must be odd, so that the thermostat can act in the middle "
+                f"step. Use {n - 1} or {n + 1}."
+            )
+        if self.barostat and self.barostat.interval % n:
+            raise ValueError(
+                f"barostat_interval, {self.barostat.interval}, must be a multiple of "
+                f"thermostat_interval, {n}."
+            )
+        return n
+
+    def _check_whole_step(self, thermostat: WholeStepThermostat) -> None:
+        if self.thermostat_position != "middle":
+            raise ValueError(
+                f"{type(thermostat).__name__} has its own place in the step, among the kicks and "
+                "the drift. Leave thermostat_position out."
+            )
+        if self.barostat:
+            thermostat.check_barostat()
+
+    def advance(self, builder: Builder, t: Time) -> None:
+        scheme: Propagator = self._particles
+        if self.barostat:
+            scheme = self.barostat.scheme(builder, Steps.of(builder, self._particles))
+        builder.apply(scheme, t)
+        builder.bias_group = self.bias_group
+        if self.bias_group is not None:
+            self._check_bias(builder)
+
+    def _check_bias(self, builder: Builder) -> None:
+        if "kT" not in builder.variables:
+            raise ValueError(
+                "A bias can be undone only at a temperature. Add a thermostat, or give all groups "
+                "the same temperature."
+            )
+        if self.bias_group not in builder.facts.groups:
+            raise ValueError(
+                f"The System has no force in the bias's group, {self.bias_group}. Call "
+                f"bias.setForceGroup({self.bias_group}) and add the bias to the System first, or "
+                "name its group with bias_group."
+            )

@@ -1,0 +1,98 @@
+"""Draws the baths' and the piston's variables from their equilibrium distribution."""
+
+from collections.abc import Callable
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+import openmm
+
+from openmm_geomint.algebra.expressions import evaluate, names
+from openmm_geomint.algebra.variables import Variable
+from openmm_geomint.box.reading import read_box, read_timestep
+from openmm_geomint.inputs.quantities import plain
+from openmm_geomint.inputs.system import Array
+from openmm_geomint.runtime.runtime import Runtime
+
+# A weight below exp(-_FAR) is taken for none.
+_FAR = 20
+_SIZES = 2.0 ** np.arange(-30, 30)
+_GRID = np.linspace(-1, 1, 4001)
+# Only the links of a Nose-Poincare chain depend on each other.
+_SWEEPS = 5
+
+
+def draw_baths(runtime: Runtime) -> None:
+    """Starting each short run with them at rest would bias it. This is a Gibbs step instead."""
+    store, program = runtime.store, runtime.program
+    if "kT" not in store:
+        return
+    if runtime.guest and isinstance(runtime.guest.integrator, openmm.NoseHooverIntegrator):
+        _draw_inner_chains(runtime.context(), runtime.guest.integrator)
+    values: dict[str, Any] = {name: store[name] for name in store.initial}
+    values |= {v.name: v.initial for v in program.variables if v.per_dof}
+    values |= {"volume": read_box(runtime.context()).diagonal().prod(), "m": 1.0, "axes": 1.0}
+    values["dt"] = read_timestep(runtime.front)
+    for name, spread in program.spreads.items():
+        store[name] = np.random.normal(0, evaluate(spread, values))
+    drawn = [v for v in program.variables if v.odd or v.log_metric != "0"]
+    # One chain for each particle is stored once for each axis, with a share of the energy each.
+    copies = program.facts.dimensions if "particle_kinetic" in values else 1
+    for _ in range(_SWEEPS if "log_s2" in values else 1):
+        for variable in drawn:
+            shape = (store.particles, 3 if copies == 1 else 1) if variable.per_dof else ()
+            cost = _cost(variable, program.variables, values, copies if variable.per_dof else 1)
+            if (sample := _draw(cost, shape)) is None:
+                continue
+            if variable.per_dof:
+                store.set_per_dof(variable.name, sample * program.facts.axes)
+            else:
+                store[variable.name] = values[variable.name] = float(sample)
+
+
+def _draw_inner_chains(context: openmm.Context, inner: openmm.NoseHooverIntegrator) -> None:
+    """Only a State reaches OpenMM's chains. Each thermostat has one, and another for its pairs."""
+    saved = openmm.XmlSerializer.serialize(context.getState(integratorParameters=True))
+    root = ElementTree.fromstring(saved)
+    node = root.findall("IntegratorParameters/IntegratorParameters")[0]
+    del node[:]
+    for chain in map(inner.getThermostat, range(inner.getNumThermostats())):
+        for dof, frequency in (
+            (chain.getNumDegreesOfFreedom(), chain.getCollisionFrequency()),
+            (3 * len(chain.getThermostatedPairs()), chain.getRelativeCollisionFrequency()),
+        ):
+            # A link's mass is kT/frequency^2 for each degree of freedom that it acts on.
+            speeds = np.random.normal(0, plain(frequency), chain.getChainLength())
+            speeds[0] /= np.sqrt(max(dof, 1))
+            links = ElementTree.SubElement(node, "Chain")
+            for speed in speeds.tolist():
+                ElementTree.SubElement(links, "Bead", position="0", velocity=repr(speed))
+    context.setState(openmm.XmlSerializer.deserialize(ElementTree.tostring(root, "unicode")))
+
+
+def _cost(
+    variable: Variable, everyone: tuple[Variable, ...], values: dict[str, Any], copies: int
+) -> Callable[[Array], Array]:
+    """Minus the logarithm of its weight, with the others as they are."""
+
+    def cost(trials: Array) -> Array:
+        at, total = values | {variable.name: trials}, np.zeros_like(trials)
+        for v in everyone:
+            for share, factor in ((v.energy, 1 / values["kT"]), (v.log_metric, -1)):
+                if variable.name in names(share):
+                    total = total + copies * factor * evaluate(share, at)
+        return total
+
+    return cost
+
+
+def _draw(cost: Callable[[Array], Array], shape: tuple[int, ...]) -> Array | None:
+    """None for a variable that nothing confines, such as a bath's position."""
+    with np.errstate(all="ignore"):
+        rises = np.minimum(cost(_SIZES), cost(-_SIZES)) - cost(np.zeros(1))
+        if not (far := _SIZES[rises > _FAR]).size:
+            return None
+        grid = far[0] * _GRID
+        costs = cost((grid[1:] + grid[:-1]) / 2)
+    totals = np.cumsum([0, *np.exp(costs.min() - costs)])
+    return np.asarray(np.interp(np.random.uniform(0, totals[-1], shape), totals, grid))

@@ -1,0 +1,1 @@
+"""What reporters, verification and sweeps read from a run."""

@@ -1,0 +1,36 @@
+"""The log's headers. They are a stored format: add to them, but never change one.
+
+Those that StateDataReporter also writes are spelled as it spells them.
+"""
+
+STEP = "Step"
+TIME = "Time (ps)"
+POTENTIAL = "Potential Energy (kJ/mole)"
+KINETIC = "Kinetic Energy (kJ/mole)"
+TOTAL = "Total Energy (kJ/mole)"
+ENTHALPY = "Enthalpy (kJ/mole)"
+CONSERVED = "Conserved Energy (kJ/mole)"
+WORK = "Work on Targets (kJ/mole)"
+TEMPERATURE = "Temperature (K)"
+TARGET_TEMPERATURE = "Target Temperature (K)"
+DEGREES_OF_FREEDOM = "Degrees of Freedom"
+VOLUME = "Box Volume (nm^3)"
+DENSITY = "Density (g/mL)"
+BOX = {axis: f"Box {axis.upper()} (nm)" for axis in "xyz"}
+PRESSURE = "Pressure (bar)"
+TARGET_PRESSURE = "Target Pressure (bar)"
+TENSOR = {pair: f"Pressure {pair.upper()} (bar)" for pair in ("xx", "yy", "zz", "xy", "xz", "yz")}
+MOVE_ERROR = "Error of a Box Move (kT)"
+LOG_WEIGHT = "Log Weight"
+
+
+def energy_of(variable: str) -> str:
+    return f"Energy of {variable} (kJ/mole)"
+
+
+def temperature_of(variable: str) -> str:
+    return f"Temperature of {variable} (K)"
+
+
+def heat_from(group: str) -> str:
+    return f"Heat from {group} (kJ/mole)"

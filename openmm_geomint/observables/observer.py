@@ -1,0 +1,169 @@
+"""Reads the log's columns from any Context. What does not apply is left out."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import numpy as np
+import openmm
+from openmm import unit
+
+from openmm_geomint.box.pressure import compute_pressure, compute_pressure_tensor
+from openmm_geomint.box.reading import group_mask, read_box, read_velocities
+from openmm_geomint.box.transaction import rewound
+from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, plain
+from openmm_geomint.inputs.system import Array, is_barostat, read_system
+from openmm_geomint.integrators.common import Common
+from openmm_geomint.integrators.scheme import SchemeIntegrator
+from openmm_geomint.observables import columns
+from openmm_geomint.observables.baths import Baths
+from openmm_geomint.runtime.energy import kinetic_energies
+from openmm_geomint.runtime.runtime import runtime_of
+
+Row = dict[str, float]
+_GRAMS_PER_ML = (unit.dalton / unit.nanometer**3 / unit.AVOGADRO_CONSTANT_NA).value_in_unit(
+    unit.gram / unit.milliliter
+)
+
+
+class Observer:
+    def __init__(self, context: openmm.Context) -> None:
+        self.context = context
+        self.integrator = integrator = context.getIntegrator()
+        ours = isinstance(integrator, Common)
+        if ours:
+            integrator.attach(context)
+        self.facts = integrator.program.facts if ours else read_system(context.getSystem())
+        self.baths = Baths(integrator) if ours else None
+        self.steps_itself = isinstance(integrator, SchemeIntegrator)
+        """Whether a scheme of ours makes the time steps, and so knows all that they conserve."""
+        self.period: int = integrator.program.period if ours else 1
+        forces = context.getSystem().getForces()
+        self.monte_carlo = next((f for f in forces if is_barostat(f) and f.getFrequency()), None)
+        self.disturbed = bool(self.monte_carlo or self.facts.thermostats)
+        """Whether a Force makes random moves, whose energy nothing books."""
+
+    @contextmanager
+    def same_noise(self) -> Iterator[None]:
+        """Give back the random numbers that Reference and CPU draw when an energy is read."""
+        on_host = self.context.getPlatform().getName() in ("Reference", "CPU")
+        random = on_host and self.steps_itself and self.integrator.traits.stochastic
+        with rewound(self.context) if random else nullcontext():
+            yield
+
+    def energies(self) -> tuple[float, float]:
+        """The potential and the kinetic one."""
+        state = self.context.getState(energy=True, groups=group_mask(self.context))
+        kinetic = float(plain(state.getKineticEnergy()))
+        if self.steps_itself:
+            runtime, velocities = runtime_of(self.integrator), read_velocities(self.context)
+            kinetic = float(kinetic_energies(runtime.program, runtime.store, velocities).sum())
+        return float(plain(state.getPotentialEnergy())), kinetic
+
+    def state(self) -> Row:
+        context, integrator, facts = self.context, self.integrator, self.facts
+        box, (potential, kinetic) = read_box(context), self.energies()
+        total = kinetic + potential
+        row: dict[str, Any] = {
+            columns.STEP: context.getStepCount(),
+            columns.TIME: plain(context.getTime()),
+            columns.POTENTIAL: potential,
+            columns.KINETIC: kinetic,
+            columns.TOTAL: total,
+            columns.ENTHALPY: self._enthalpy(total, box),
+            columns.CONSERVED: self._conserved(total),
+            columns.TEMPERATURE: self.temperature(kinetic),
+            columns.TARGET_TEMPERATURE: self.target_temperature(),
+            columns.DEGREES_OF_FREEDOM: None if facts.drude else facts.degrees_of_freedom,
+            columns.TARGET_PRESSURE: self.target_pressure(),
+        }
+        if facts.periodic:
+            volume = box.diagonal().prod()
+            row[columns.VOLUME] = volume
+            row[columns.DENSITY] = _GRAMS_PER_ML * facts.masses.sum() / volume
+            row |= dict(zip(columns.BOX.values(), box.diagonal(), strict=True))
+        if hasattr(integrator, "move_error"):
+            row[columns.MOVE_ERROR] = integrator.move_error().rms
+        if hasattr(integrator, "log_weight"):
+            row[columns.LOG_WEIGHT] = integrator.log_weight()
+        return {name: float(value) for name, value in row.items() if value is not None}
+
+    def pressure(self, scaling: str) -> Row:
+        return {columns.PRESSURE: float(plain(compute_pressure(self.context, scaling=scaling)))}
+
+    def pressure_tensor(self, scaling: str) -> Row:
+        """The symmetric part: the rest is the torque on the molecules."""
+        tensor = plain(compute_pressure_tensor(self.context, scaling=scaling))
+        row = {columns.PRESSURE: float(np.trace(tensor)) / self.facts.dimensions}
+        for pair, name in columns.TENSOR.items():
+            i, j = map("xyz".index, pair)
+            row[name] = float(tensor[i, j] + tensor[j, i]) / 2
+        return row
+
+    def bath_state(self) -> Row:
+        if not (self.baths and self.baths.with_energy):
+            return {}
+        energies = self.baths.energies()
+        row = {columns.energy_of(name): value for name, value in energies.items()}
+        row[columns.WORK] = runtime_of(self.integrator).store["_work"]
+        for p in self.baths.momenta:
+            row[columns.temperature_of(p.name)] = self.baths.thermal_energy(p) / BOLTZMANN
+        groups = self.integrator.program.groups
+        for k, T in enumerate(self.integrator.group_temperatures() / unit.kelvin if groups else ()):
+            row[columns.temperature_of(f"group{k}")] = T
+            heat = sum(energies.get(name, 0) for name in groups[k].variables)
+            row[columns.heat_from(f"group{k}")] = heat
+        return row
+
+    def target_temperature(self) -> float | None:
+        if hasattr(self.integrator, "getTemperature"):
+            return float(self.integrator.getTemperature().value_in_unit(unit.kelvin))
+        if self.facts.thermostats:
+            return float(self.context.getParameter(openmm.AndersenThermostat.Temperature()))
+        return None
+
+    def target_pressure(self) -> float | None:
+        """None if there is none, or if it differs between the axes."""
+        if hasattr(self.integrator, "getPressure"):
+            given = plain(self.integrator.getPressure())
+            if given.ndim == 2 and np.tril(given, -1).any():
+                return None
+            values = set(given.diagonal() if given.ndim == 2 else given.ravel())
+        else:
+            values = {self.context.getParameter(name) for name in self.pressure_parameters()}
+        return float(values.pop()) if len(values) == 1 else None
+
+    def pressure_parameters(self) -> list[str]:
+        getters = ("Pressure", "PressureX", "PressureY", "PressureZ")
+        return [getattr(self.monte_carlo, g)() for g in getters if hasattr(self.monte_carlo, g)]
+
+    def _enthalpy(self, total: float, box: Array) -> float | None:
+        if self.baths and self.baths.on_box:
+            energies = self.baths.energies()
+            return total + sum(energies[name] for name in self.baths.on_box)
+        if (pressure := self.target_pressure()) is None:
+            return None
+        work = pressure * box.diagonal().prod()
+        if hasattr(self.monte_carlo, "SurfaceTension"):
+            name = openmm.MonteCarloMembraneBarostat.SurfaceTension()
+            work -= self.context.getParameter(name) * box[0, 0] * box[1, 1]
+        return float(total + BAR * work)
+
+    def _conserved(self, total: float) -> float | None:
+        if self.disturbed:
+            return None
+        if self.steps_itself:
+            return float(plain(self.integrator.conserved_energy()))
+        if isinstance(self.integrator, openmm.NoseHooverIntegrator):
+            # Before its first step it has no chain, and asking for the energy crashes OpenMM.
+            state = self.context.getState(integratorParameters=True)
+            if "<Chain" not in openmm.XmlSerializer.serialize(state):
+                return total
+            return total + float(plain(self.integrator.computeHeatBathEnergy()))
+        return total if isinstance(self.integrator, openmm.VerletIntegrator) else None
+
+    def temperature(self, kinetic: float) -> float | None:
+        if hasattr(self.integrator, "computeSystemTemperature"):
+            return float(self.integrator.computeSystemTemperature().value_in_unit(unit.kelvin))
+        dof = self.facts.degrees_of_freedom
+        return 2 * kinetic / (dof * BOLTZMANN) if dof > 0 else None

@@ -1,0 +1,188 @@
+"""Warnings and refusals for situations that would silently give the wrong ensemble."""
+
+import itertools
+import math
+import traceback
+
+import numpy as np
+import openmm
+
+from openmm_geomint.algebra.expressions import RANDOM, evaluate, is_force, names
+from openmm_geomint.algebra.variables import Group
+from openmm_geomint.box.reading import read_positions, read_timestep, read_velocities
+from openmm_geomint.box.rounding import check_rounding
+from openmm_geomint.compiler.emit import PREFIX
+from openmm_geomint.compiler.program import Program
+from openmm_geomint.errors import SimulationError, warn
+from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, ROOM_KT
+from openmm_geomint.runtime.store import Store
+
+_TEMPERING = "openmm.app.simulatedtempering"
+_DRIVERS_WITHOUT_PV = ("openmm.app.internal.multistatesampler", _TEMPERING)
+# A few degrees of freedom are often started from rest, and get going by themselves.
+_FEWEST_TO_STAY_COLD = 4
+# In kT per degree of freedom and ns. It is also the most that our own steps may drift on water.
+_MOST_HEATING = 0.05
+# Forces and constraints are rounded too: water heats this many times faster than x alone explains.
+_OTHER_ROUNDINGS = 4
+_PASSES = (openmm.CustomIntegrator.ComputePerDof, openmm.CustomIntegrator.ComputeSum)
+_TARGETS = {
+    "kT": ("temperature", "Temperature", BOLTZMANN, "K"),
+    "pressure": ("pressure", "Pressure", BAR, "bar"),
+    "surface_tension": ("surface tension", "SurfaceTension", BAR, "bar nm"),
+}
+
+
+def on_first_step(context: openmm.Context, program: Program, store: Store) -> None:
+    facts = program.facts
+    _refuse_shadowing_parameters(context, program, store.integrator)
+    if ("kT" not in store and not program.groups) or program.guest:
+        return
+    velocities = read_velocities(context) * facts.axes
+    twice_kinetic = facts.masses * np.sum(velocities**2, axis=1)
+    everything = Group(np.arange(len(velocities)), facts.degrees_of_freedom, "kT", ())
+    for k, group in enumerate(program.groups or [everything]):
+        kT = evaluate(group.kT, store.targets())
+        cold = twice_kinetic[group.atoms].sum() < 1e-3 * group.dof * kT
+        if cold and not program.shakes and group.dof >= _FEWEST_TO_STAY_COLD:
+            warn(
+                f"The particles{f' of group {k}' * bool(program.groups)} are at rest, or nearly. "
+                "This thermostat only scales their velocities, so the run may stay cold for a long "
+                f"time. Call context.setVelocitiesToTemperature({kT / BOLTZMANN:g}*kelvin) before "
+                "the first step."
+            )
+    for name in facts.barostat_temperatures if "kT" in store else ():
+        ours, theirs = store["kT"] / BOLTZMANN, context.getParameter(name)
+        if not math.isclose(ours, theirs, rel_tol=1e-6):
+            warn(
+                f"The thermostat is at {ours:g} K, but the {facts.barostats[0]} is at "
+                f"{theirs:g} K, so the run samples no ensemble. Give both the same temperature."
+            )
+    pushed = facts.frozen.any() or not all(force.conserves_momentum for force in facts.forces)
+    removers = (f for f in context.getSystem().getForces() if isinstance(f, openmm.CMMotionRemover))
+    pushed = pushed or len(group.atoms) < np.count_nonzero(facts.masses)
+    if (pushed or program.shakes) and any(remover.getFrequency() > 1 for remover in removers):
+        warn(
+            "If a force or noise pushes on the System as a whole, a CMMotionRemover that skips "
+            "steps drains energy, and the degrees of freedom are miscounted. Give it a frequency "
+            "of 1."
+        )
+    if not (pushed or facts.removes_momentum or any(v.per_dof for v in program.variables)):
+        momentum = facts.masses @ velocities
+        if np.sum(momentum**2) < 1e-8 * facts.masses.sum() * kT:
+            warn(
+                "The total momentum is zero and will stay so, but the System has no "
+                f"CMMotionRemover, so {facts.dimensions} degrees of freedom too many are counted "
+                "and the run is too hot. Add a CMMotionRemover before making the integrator."
+            )
+
+
+def _refuse_shadowing_parameters(
+    context: openmm.Context, program: Program, integrator: openmm.CustomIntegrator
+) -> None:
+    """In a GPU's kernels, a parameter takes the place of a built-in name."""
+    if "Precision" not in context.getPlatform().getPropertyNames():
+        return
+    steps = map(integrator.getComputationStep, range(integrator.getNumComputations()))
+    passes = (text for kind, _, text in steps if kind in _PASSES)
+    used = frozenset().union(*map(names, passes))
+    for name in sorted(program.facts.parameters & used):
+        if name in ("x", "v", "m", *RANDOM) or is_force(name):
+            raise SimulationError(
+                f"The System has a parameter named {name!r}, which the integrator's program would "
+                f"read in place of its own {name} on this platform. Rename the parameter."
+            )
+
+
+def now_and_then(context: openmm.Context, program: Program, store: Store) -> None:
+    kT = store.targets().get("kT", ROOM_KT)
+    if math.isfinite(program.strain_step):
+        check_rounding(context, program.facts, program.strain_step, kT)
+    _check_heating(context, program, store, kT)
+
+
+def _check_heating(context: openmm.Context, program: Program, store: Store, kT: float) -> None:
+    """Setting the box unwraps a GPU's atoms, so their coordinates grow as they diffuse.
+
+    RATTLE takes velocities from differences of positions, and so heats by their rounding errors.
+    """
+    facts, platform = program.facts, context.getPlatform()
+    moves_box = "pressure" in store or facts.barostats
+    if program.guest or not (
+        moves_box and facts.constrained and "Precision" in platform.getPropertyNames()
+    ):
+        return
+    if platform.getPropertyValue(context, "Precision") != "single":
+        return
+    dt = read_timestep(context.getIntegrator())
+    spacing = np.spacing(np.abs(read_positions(context)).astype(np.float32)).astype(float)
+    gain = _OTHER_ROUNDINGS * facts.masses @ (spacing**2 / 12).sum(axis=1) / (2 * dt**2)
+    heating = gain / kT / facts.degrees_of_freedom / (dt / 1000)
+    if heating > _MOST_HEATING:
+        warn(
+            f"In single precision, rounding heats this run by about {heating:.1g} kT per degree "
+            "of freedom and nanosecond, and by more as the molecules diffuse. Use mixed precision: "
+            "Simulation(topology, system, integrator, platform, {'Precision': 'mixed'})."
+        )
+
+
+def on_replaced_targets(expected: dict[str, float], actual: dict[str, float]) -> None:
+    for name, value in expected.items():
+        words, setter, size, symbol = _words_for(name)
+        if not math.isclose(value, actual[name], rel_tol=1e-9):
+            warn(
+                f"The loaded data changed the target {words} from {value / size:g} to "
+                f"{actual[name] / size:g} {symbol}. Call set{setter} after loading to choose."
+            )
+
+
+def refuse_drivers_without_pv(
+    targets: dict[str, float], earlier: dict[str, float], sees_pressure: bool
+) -> dict[str, float]:
+    """Their calls are our only sign of them. They may hold one temperature and one pressure.
+
+    Returns the targets that such a driver has set, if it is one that calls. openmmtools has the
+    PV term if it `sees_pressure`, through an idle Monte Carlo barostat.
+    """
+    drivers = _DRIVERS_WITHOUT_PV + ("openmmtools.",) * (not sees_pressure)
+    callers = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
+    nearest = itertools.takewhile(lambda name: name.startswith("openmm"), callers)
+    caller = next((name for name in nearest if name.startswith(drivers)), None)
+    if not caller:
+        return {}
+    changed = any(not math.isclose(x, earlier.get(k, x), rel_tol=1e-9) for k, x in targets.items())
+    if caller == _TEMPERING or changed:
+        raise SimulationError(
+            f"{caller} does not see this integrator's pressure, so its moves between temperatures "
+            "or pressures would lack the PV term. Run this driver at constant volume, or use "
+            "openmm_geomint.mcmc.GeometricMove with openmmtools' samplers."
+        )
+    return earlier | targets
+
+
+def on_disagreement(holder: str, ours: dict[str, float], theirs: dict[str, float]) -> None:
+    for name, value in theirs.items():
+        words, _, size, symbol = _words_for(name)
+        if not math.isclose(value, ours[name], rel_tol=1e-6, abs_tol=1e-12):
+            warn(
+                f"The System's {holder} has a {words} of {value / size:g} {symbol}, but the "
+                f"integrator has {ours[name] / size:g} {symbol}. The integrator's is used. Give "
+                "both the same."
+            )
+
+
+def _words_for(target: str) -> tuple[str, str, float, str]:
+    return _TARGETS.get(target, (target.replace("_", " "), "Pressure", BAR, "bar"))
+
+
+def refuse_second_thermostat(system: openmm.System, bare: openmm.CustomIntegrator) -> None:
+    """For a program of ours that has lost its Python class, and with it ``getTemperature``."""
+    variables = map(bare.getGlobalVariableName, range(bare.getNumGlobalVariables()))
+    andersen = any(isinstance(force, openmm.AndersenThermostat) for force in system.getForces())
+    if f"{PREFIX}kT" in variables and andersen:
+        raise SimulationError(
+            "This copy of an openmm_geomint integrator has lost its Python class, so nothing can "
+            "set its temperature, and the System has an AndersenThermostat besides. openmmtools' "
+            "samplers do that to an IntegratorMove, so use openmm_geomint.mcmc.GeometricMove "
+            "there. Elsewhere, remove the AndersenThermostat."
+        )

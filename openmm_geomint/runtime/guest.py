@@ -1,0 +1,187 @@
+"""The user's own integrator, as the barostat that runs around it sees it."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import Any
+
+import openmm
+from openmm import unit
+
+from openmm_geomint.algebra.expressions import RANDOM
+from openmm_geomint.box.reading import read_groups, read_timestep, read_velocities
+from openmm_geomint.errors import warn
+from openmm_geomint.inputs.quantities import BOLTZMANN, Quantity, kelvins, number
+from openmm_geomint.inputs.system import SystemFacts
+from openmm_geomint.runtime.backends import Backend
+from openmm_geomint.runtime.links import Link
+
+_ANDERSEN = openmm.AndersenThermostat.Temperature()
+_UNSUITED = {
+    "VariableVerletIntegrator": "has a variable step, and the piston needs a fixed one",
+    "VariableLangevinIntegrator": "has a variable step, and the piston needs a fixed one",
+    "CompoundIntegrator": "is made of several. Choose one of them",
+    "RPMDIntegrator": "has many copies of the System. Use RPMDMonteCarloBarostat",
+    "QTBIntegrator": "does not sample the classical ensemble that the piston assumes",
+}
+
+
+class Guest(Link):
+    """It is also the link that keeps its temperature and the piston's the same."""
+
+    def __init__(self, integrator: openmm.Integrator, system: openmm.System) -> None:
+        self.integrator = integrator
+        self._name = type(integrator).__name__
+        self._custom = isinstance(integrator, openmm.CustomIntegrator)
+        count = integrator.getNumComputations() if self._custom else 0
+        self._steps = [integrator.getComputationStep(i) for i in range(count)]
+        forces = system.getForces()
+        self._andersen = next((f for f in forces if isinstance(f, openmm.AndersenThermostat)), None)
+        count = integrator.getNumGlobalVariables() if self._custom else 0
+        self._globals = [integrator.getGlobalVariableName(i) for i in range(count)]
+        self._has_kT = "kT" in self._globals
+
+    @property
+    def kind(self) -> str:
+        """The same for two integrators whose saved data has the same layout."""
+        if not self._custom:
+            return type(openmm.XmlSerializer.clone(self.integrator)).__name__
+        return f"CustomIntegrator {self._globals} {self.integrator.getNumPerDofVariables()}"
+
+    @property
+    def named_groups(self) -> frozenset[int]:
+        words = self._words()
+        return frozenset(g for g in range(32) if {f"f{g}", f"energy{g}"} & words)
+
+    @property
+    def has_unknown_baths(self) -> bool:
+        return self._custom and not (self._andersen or RANDOM & self._words())
+
+    def check(self, facts: SystemFacts | None) -> None:
+        kinds = (kind.__name__ for kind in type(self.integrator).__mro__)
+        flaw = next((_UNSUITED[kind] for kind in kinds if kind in _UNSUITED), None)
+        if any(target == "dt" for _, target, _ in self._steps):
+            flaw = _UNSUITED["VariableVerletIntegrator"]
+        if flaw:
+            raise ValueError(f"with_barostat cannot take a {self._name}: it {flaw}.")
+        if not (self._andersen or self._is_thermostat()):
+            raise ValueError(
+                f"This {self._name} has no thermostat, and with_barostat needs one. Use "
+                "LangevinMiddleIntegrator, say, or MTKIntegrator with temperature=None for NPH."
+            )
+        if facts and self.named_groups and "f" not in self._words():
+            for force in facts.forces:
+                if force.group not in self.named_groups:
+                    raise ValueError(
+                        f"This {self._name} never applies force group {force.group} "
+                        f"({force.name}), but the barostat would feel it. Add that group to it."
+                    )
+
+    def temperature(self, given: Quantity | None) -> float:
+        """In K: its own, which must agree with any that is given."""
+        if given is not None:
+            self.trust_kT_if(BOLTZMANN * kelvins(given))
+        own = self._own_temperature(None)
+        if given is None and own is None:
+            raise ValueError(
+                f"This {self._name} has no getTemperature. Pass its thermostat's temperature, as "
+                "in with_barostat(system, integrator, barostat, temperature=300*kelvin)."
+            )
+        if given is not None and own and not math.isclose(own, kelvins(given), rel_tol=1e-4):
+            raise ValueError(
+                f"temperature is {kelvins(given):g} K, but the {self._name} is set to {own:g} K. "
+                "Leave temperature out."
+            )
+        return kelvins(given if own is None else own)
+
+    def trust_kT_if(self, kT: float) -> None:
+        """A global of that name may be in other units, or mean something else."""
+        if self._has_kT:
+            theirs = self.integrator.getGlobalVariableByName("kT")
+            self._has_kT = math.isclose(theirs, kT, rel_tol=1e-4)
+
+    def read(self, context: openmm.Context) -> dict[str, float]:
+        own = self._own_temperature(context)
+        return {} if own is None else {"kT": BOLTZMANN * own}
+
+    def write(self, context: openmm.Context | None, name: str, targets: dict[str, float]) -> None:
+        if name != "kT":
+            return
+        temperature = targets["kT"] / BOLTZMANN
+        if self._andersen and context:
+            context.setParameter(_ANDERSEN, temperature)
+        if hasattr(self.integrator, "setTemperature"):
+            self.integrator.setTemperature(temperature * unit.kelvin)
+        elif self._has_kT:
+            self.integrator.setGlobalVariableByName("kT", targets["kT"])
+        elif not self._andersen:
+            warn(
+                f"This {self._name} has no setTemperature, and no global variable kT, so only the "
+                "barostat has the new temperature. Change the thermostat's yourself."
+            )
+
+    def step(self, steps: int) -> None:
+        # The instance's own step leads back to the barostat.
+        type(self.integrator).step(self.integrator, steps)
+
+    def drop_forces(self, context: openmm.Context) -> None:
+        """A CustomIntegrator keeps its forces until it hears of a change, and a mover is silent."""
+        if not self._custom:
+            return
+        if "f" in re.findall(r"\w+", self.integrator.getKineticEnergyExpression()):
+            context.setVelocities(read_velocities(context))
+        else:
+            # That leaves the atoms on the device.
+            context.getState(energy=True, groups=0)
+
+    def lend_settings(self, piston: openmm.CustomIntegrator, backend: Backend) -> None:
+        """The user may have changed these on the inner integrator itself."""
+        inner = self.integrator
+        openmm.CustomIntegrator.setStepSize(piston, read_timestep(inner))
+        piston.setConstraintTolerance(inner.getConstraintTolerance())
+        if hasattr(inner, "getRandomNumberSeed"):
+            # A GPU platform refuses two different seeds.
+            piston.setRandomNumberSeed(inner.getRandomNumberSeed())
+        if read_groups(inner) != read_groups(piston):
+            backend.groups = read_groups(inner)
+
+    def draw_velocities(
+        self,
+        draw: Callable[..., None],
+        context: openmm.Context,
+        facts: SystemFacts,
+        temperature: Quantity,
+        *seed: int,
+        **named_seed: int,
+    ) -> None:
+        """A CompoundIntegrator does not ask its parts, so Drude particles would start hot."""
+        draw(temperature, *seed, **named_seed)
+        temperature = number("temperature", temperature, unit.kelvin)
+        if not (hasattr(self.integrator, "getDrudeTemperature") and temperature):
+            return
+        pairs = facts.shells[facts.masses[facts.shells].all(axis=1)]
+        velocities = read_velocities(context)
+        ratio = self.integrator.getDrudeTemperature().value_in_unit(unit.kelvin) / temperature
+        # The parent keeps its velocity, which the constraints have seen to.
+        relative = velocities[pairs[:, 0]] - velocities[pairs[:, 1]]
+        velocities[pairs[:, 0]] = velocities[pairs[:, 1]] + math.sqrt(ratio) * relative
+        context.setVelocities(velocities)
+
+    def _own_temperature(self, context: openmm.Context | None) -> float | None:
+        if hasattr(self.integrator, "getTemperature"):
+            found: Any = self.integrator.getTemperature()
+            return float(found.value_in_unit(unit.kelvin) if unit.is_quantity(found) else found)
+        if self._andersen:
+            default = self._andersen.getDefaultTemperature().value_in_unit(unit.kelvin)
+            return float(context.getParameter(_ANDERSEN) if context else default)
+        return self.integrator.getGlobalVariableByName("kT") / BOLTZMANN if self._has_kT else None
+
+    def _is_thermostat(self) -> bool:
+        if not self._custom:
+            return hasattr(self.integrator, "getTemperature")
+        # A thermostat draws noise, or feeds the velocities back through a variable of its own.
+        feeds = (text for _, target, text in self._steps if target not in ("x", "v"))
+        return "v" in re.findall(r"\w+", " ".join(feeds)) or bool(RANDOM & self._words())
+
+    def _words(self) -> set[str]:
+        return {word for _, _, text in self._steps for word in re.findall(r"\w+", text)}

@@ -1,0 +1,66 @@
+"""Brings saved data to the layout of the integrator that loads it.
+
+The number of scratch variables depends on the compiler, and format 1 lacks the notes and, without
+constraints, the per-DOF scratch. All else has the same name and the same place in every format.
+"""
+
+import re
+import struct
+
+from openmm_geomint.compiler.emit import FORMAT, PREFIX
+from openmm_geomint.compiler.passes.registers import POOL
+from openmm_geomint.compiler.program import Program
+from openmm_geomint.errors import SimulationError
+from openmm_geomint.runtime.store import Store
+
+FORMATS = (1, FORMAT)
+_WORD = 8
+
+
+def check_format(kind: str, version: float) -> None:
+    if version not in FORMATS:
+        raise SimulationError(
+            f"This {kind} has format version {version:g}, but this openmm_geomint reads versions "
+            f"up to {FORMAT}. Upgrade openmm-geomint."
+        )
+
+
+def converted_checkpoint(checkpoint: bytes, program: Program, store: Store) -> bytes | None:
+    """None if it is another scheme's, or cut short: OpenMM would read past its end in silence."""
+    # The integrator's variables come last, and begin with the version and the scheme.
+    start = checkpoint.rfind(struct.pack("d", store.initial["_scheme"])) - _WORD
+    if start < 0:
+        return None
+    (version,) = struct.unpack_from("d", checkpoint, start)
+    check_format("checkpoint", version)
+    names, per_dof = list(store.initial), len(store.initial_per_dof)
+    named = names.index("_registers") + (version > 1) * (1 + len(program.notes))
+    lacks_scratch = version == 1 and bool(program.gauge) and not program.facts.constrained
+    array = 3 * _WORD * store.particles
+    end = len(checkpoint) - array * (per_dof - lacks_scratch)
+    registers = (end - start) / _WORD - named
+    if registers < POOL or not registers.is_integer():
+        return None
+    saved = dict(zip(names, struct.unpack_from(f"{named}d", checkpoint, start), strict=False))
+    if saved.get("_registers", registers) != registers:
+        return None
+    if version == FORMAT and registers == program.registers:
+        return checkpoint
+    values = store.initial | saved | own_layout(store)
+    globals_ = struct.pack(f"{len(values)}d", *values.values())
+    return checkpoint[:start] + globals_ + checkpoint[end:] + bytes(array * lacks_scratch)
+
+
+def own_layout(store: Store) -> dict[str, float]:
+    """The variables that describe the layout, and so must not come from loaded data."""
+    return {name: store.initial[name] for name in ("_format", "_registers")}
+
+
+def saved_globals(xml: str) -> dict[str, float]:
+    """OpenMM shows a State's integrator variables only in its XML."""
+    return {name: float(value) for name, value in re.findall(rf' {PREFIX}(\w+)="([^"]*)"', xml)}
+
+
+def without_scratch(xml: str) -> str:
+    """A State's XML, less the scratch variables, of which it may have more than this program."""
+    return re.sub(rf' {PREFIX}_r\d+="[^"]*"', "", xml)

@@ -1,0 +1,1 @@
+"""The thermostats, one to a file, and where in the step they act."""

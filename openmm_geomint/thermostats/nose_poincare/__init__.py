@@ -1,0 +1,1 @@
+"""The Nose-Poincare thermostat: its step, its links and its reference energy."""

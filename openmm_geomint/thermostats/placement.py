@@ -1,0 +1,76 @@
+"""Dynamics at fixed volume: velocity Verlet or RESPA, with a thermostat or without."""
+
+from dataclasses import dataclass, replace
+
+from openmm_geomint.algebra.builder import Builder, Time
+from openmm_geomint.algebra.combinators import Composite, Repeat, Sequence, Trotter
+from openmm_geomint.algebra.flows import Drift
+from openmm_geomint.algebra.propagator import Propagator
+from openmm_geomint.algebra.respa import Level, Respa
+from openmm_geomint.thermostats.base import WholeStepThermostat
+from openmm_geomint.thermostats.groups import Groups
+
+POSITIONS = ("middle", "ends")
+
+
+def in_the_middle(O: Propagator, levels: tuple[Level, ...]) -> Propagator:  # noqa: E741
+    """B A O A B, where `Respa` puts the kicks B of each level around the rest."""
+    A = Drift()
+    return Respa(levels, Trotter(A, O))
+
+
+def at_the_ends(O: Propagator, levels: tuple[Level, ...]) -> Propagator:  # noqa: E741
+    """O B A B O."""
+    A = Drift()
+    return Trotter(O, Respa(levels, A))
+
+
+@dataclass
+class Particles(Composite):
+    """With an `interval`, which is odd, the thermostat acts in the middle step, for all of them."""
+
+    levels: tuple[Level, ...]
+    thermostat: Propagator | WholeStepThermostat | None
+    position: str
+    interval: int = 1
+
+    @property
+    def bath_at_ends(self) -> Propagator | None:
+        """The thermostat, or an empty flow for none, if it acts outside the kicks and drifts."""
+        if self.thermostat is None:
+            return Sequence()
+        outside = self.position == "ends"
+        return self.thermostat if outside and isinstance(self.thermostat, Propagator) else None
+
+    def advance(self, builder: Builder, t: Time) -> None:
+        bath = self.thermostat or Sequence()
+        place = at_the_ends if self.bath_at_ends else in_the_middle
+        if isinstance(bath, WholeStepThermostat):
+            bath.declare_target(builder)
+            with builder.labelled(type(bath).__name__, weakly=True):
+                bath.step(builder, t, self.levels)
+        elif self.interval == 1:
+            builder.apply(place(bath, self.levels), t)
+        else:
+            with builder.capture() as plain:
+                builder.apply(Respa(self.levels, Drift()), t)
+            with builder.capture() as thermal:
+                builder.apply(place(_Longer(bath, self.interval), self.levels), t)
+            around = builder.loop(builder.step(plain), self.interval // 2)
+            builder.add(*around, *builder.step(thermal), *around)
+
+
+@dataclass
+class _Longer(Composite):
+    """`bath` for `times` as long, with substeps as short as before."""
+
+    bath: Propagator
+    times: int
+
+    def advance(self, builder: Builder, t: Time) -> None:
+        bath = self.bath
+        if isinstance(bath, Groups):
+            bath = replace(bath, substeps=self.times)
+        elif not getattr(bath, "exact", False):
+            bath = Repeat(bath, self.times)
+        builder.apply(bath, t * self.times)

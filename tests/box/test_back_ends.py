@@ -1,0 +1,272 @@
+"""Both back ends make the same move, and leave a valid state at any point of it."""
+
+import itertools
+import linecache
+import sys
+
+import numpy as np
+import openmm
+import pytest
+from openmm import app
+from support.contexts import box, conserved, context_for, positions, velocities
+from support.schemes import (
+    PAPER,
+    RESPA,
+    TOY_POSITIONS,
+    VARIANTS,
+    Scheme,
+    assert_same,
+    main_schemes_that,
+    toy,
+    whole_state,
+    with_virtual_site,
+)
+from support.simulations import simulate
+from support.systems import small_water
+
+import openmm_geomint as g
+from openmm_geomint.runtime import backends
+
+pytestmark = pytest.mark.usefixtures("silenced")
+
+MTK = Scheme(g.MTKIntegrator)
+MOVES = {
+    "default": MTK,
+    "odd": Scheme(g.MTKIntegrator, {"barostat_interval": 3, "respa": RESPA}),
+    "ends": Scheme(g.MTKIntegrator, {"barostat_interval": 4, "thermostat_position": "ends"}),
+    "random-every-step": Scheme(g.LangevinPistonIntegrator, {"barostat_interval": 1}),
+}
+
+
+@main_schemes_that(lambda scheme: scheme.barostatted, VARIANTS)
+def test_the_device_makes_the_hosts_move(scheme, monkeypatch):
+    # Reference cannot read a force group in a vector expression, which other cells need.
+    atoms = scheme.cell != "isotropic" or "dimensions" in scheme.options
+    atoms |= scheme.options.get("scaling") == "atoms" or scheme.local_baths
+    ends = []
+    for platforms in (backends.HOST_PLATFORMS, ()):
+        monkeypatch.setattr(backends, "HOST_PLATFORMS", platforms)
+        options = {"scaling": "atoms"} if atoms else {}
+        integrator, context = scheme.start(system=toy(constrained=not atoms), **options)
+        for steps in (10, 7, 3, 22):
+            integrator.step(steps)
+        ends.append(whole_state(integrator, context))
+    assert_same(*ends)
+    assert (integrator.box_backend.name == "device") == (
+        "every-step" not in str(integrator.box_backend)
+    )
+
+
+def test_with_virtual_sites_and_a_large_molecule_too(monkeypatch):
+    ends = []
+    for platforms in (backends.HOST_PLATFORMS, ()):
+        monkeypatch.setattr(backends, "HOST_PLATFORMS", platforms)
+        system, _, start = small_water("tip4pew")
+        chain = openmm.HarmonicBondForce()
+        for oxygen in range(0, 20, 4):
+            chain.addBond(oxygen, oxygen + 4, 0, 0)
+        system.addForce(chain)
+        integrator = MTK.build(system, 0.001)
+        context = context_for(system, integrator, start, 300)
+        integrator.step(32)
+        ends.append(whole_state(integrator, context))
+    assert integrator.box_backend.name == "device"
+    assert_same(*ends, 1e-8)
+
+
+def stiffen_a_bond(context):
+    bonds = context.getSystem().getForce(1)
+    bonds.setBondParameters(1, 2, 3, 0.25, 2000)
+    bonds.updateParametersInContext(context)
+
+
+CHANGES = {
+    "nothing": lambda c: None,
+    "positions": lambda c: c.setPositions(TOY_POSITIONS),
+    "velocities": lambda c: c.setVelocitiesToTemperature(200, 3),
+    "box": lambda c: c.setPeriodicBoxVectors(*np.eye(3) * 1.3),
+    "parameter": lambda c: c.setParameter("height", 70),
+    "bond": stiffen_a_bond,
+    "step": lambda c: c.getIntegrator().setStepSize(0.002),
+    "groups": lambda c: c.getIntegrator().setIntegrationForceGroups({1}),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.parametrize("move", ["default", "random-every-step"])
+def test_a_change_beside_a_move_acts_on_the_state_that_a_look_would_show(move, change, backend):
+    scheme = MOVES[move]
+    (unseen, its_context), (seen, context), (fresh, fresh_context) = (
+        scheme.start(system=toy(constrained=True)) for _ in range(3)
+    )
+    unseen.step(30)
+    seen.step(30)
+    fresh_context.loadCheckpoint(context.createCheckpoint())
+    for integrator, changed in ((unseen, its_context), (fresh, fresh_context)):
+        CHANGES[change](changed)
+        integrator.step(15)
+    assert_same(whole_state(unseen, its_context), whole_state(fresh, fresh_context))
+
+
+@pytest.mark.parametrize("move", MOVES)
+def test_at_every_phase_the_velocities_are_those_of_the_end_of_the_step(move, backend):
+    integrator, context = MOVES[move].start(0.001, toy(constrained=True), barostat_time=10)
+    context.applyVelocityConstraints(1e-12)
+    energies = []
+    for _ in range(42):
+        integrator.step(1)
+        x, v = positions(context), velocities(context)
+        assert (x[0] - x[1]) @ (v[0] - v[1]) == pytest.approx(0, abs=1e-10)
+        energies.append(conserved(integrator))
+    # Half a kick is worth 0.02 kJ/mol here.
+    assert np.ptp(energies) < 1e-3
+
+
+def interrupted(function, at):
+    """Raise KeyboardInterrupt before the `at`th line that the runtime or the box executes."""
+    lines = itertools.count()
+
+    def trace(frame, event, argument):
+        if "openmm_geomint" not in frame.f_code.co_filename:
+            return None
+        # No signal is handled between a `finally` and a plain assignment, but a trace function is.
+        line = linecache.getline(frame.f_code.co_filename, frame.f_lineno)
+        if event == "line" and "listeners = listeners" not in line and next(lines) == at:
+            raise KeyboardInterrupt
+        return trace
+
+    previous = sys.gettrace()
+    sys.settrace(trace)
+    try:
+        function()
+    except KeyboardInterrupt:
+        return True
+    finally:
+        sys.settrace(previous)
+    return False
+
+
+@pytest.mark.parametrize("looked", [False, True])
+@pytest.mark.parametrize("move", MOVES)
+def test_ctrl_c_at_any_line_leaves_a_run_that_goes_on_as_if_it_had_not(move, looked, backend):
+    integrator, context = MOVES[move].start(system=toy(constrained=True))
+    integrator.step(28)
+    integrator.set_variable("piston_age", 100)
+    saved = context.createCheckpoint()
+    integrator.step(8)
+    expected = whole_state(integrator, context)
+
+    def run():
+        integrator.step(2)
+        if looked:
+            context.getState()
+        integrator.step(1)
+
+    for at in itertools.count(0, 1 if move == "default" else 5):
+        context.loadCheckpoint(saved)
+        if not interrupted(run, at):
+            break
+        integrator.step(36 - context.getStepCount())
+        assert_same(whole_state(integrator, context), expected)
+    assert at > 200
+
+
+def test_a_move_that_would_shrink_the_box_too_far_is_undone(backend):
+    integrator, context = MTK.start(0.002, toy(constrained=True), pressure=3000)
+    with pytest.raises(g.SimulationError, match="less than twice the cutoff"):
+        for _ in range(5000):
+            before = whole_state(integrator, context)
+            integrator.step(1)
+    assert_same(whole_state(integrator, context), before)
+
+
+def test_a_run_that_blows_up_beside_a_move_can_be_loaded_over(backend):
+    system = toy()
+    cliff = openmm.CustomExternalForce("k*sqrt(k)*x")
+    cliff.addGlobalParameter("k", 0)
+    cliff.addParticle(0)
+    system.addForce(cliff)
+    integrator, context = MTK.start(system=system)
+    integrator.step(10)
+    saved, before = context.createCheckpoint(), whole_state(integrator, context)
+    integrator.step(20)
+    context.loadCheckpoint(saved)
+    integrator.step(0)
+    context.setParameter("k", -1)
+    with pytest.raises(g.SimulationError, match="blown up"):
+        integrator.step(1)
+    assert_same(positions(context), before[:12].reshape(4, 3))
+    context.loadCheckpoint(saved)
+    integrator.step(20)
+    assert np.isfinite(conserved(integrator))
+
+
+def count_calls(function):
+    calls = itertools.count()
+    sys.setprofile(lambda frame, event, argument: event.endswith("call") and next(calls))
+    try:
+        function()
+    finally:
+        sys.setprofile(None)
+    return next(calls)
+
+
+def settled_simulation(system, start, cls=g.MTKIntegrator, **options):
+    integrator = cls(system, 250, pressure=1, timestep=0.001, **options)
+    simulation = simulate(system, integrator, start)
+    simulation.step(20)
+    integrator.set_variable("piston_age", 2**20 + 1)
+    integrator.set_variable("piston_volume", 1)
+    return simulation
+
+
+@pytest.mark.parametrize("cls", [g.MTKIntegrator, g.LangevinPistonIntegrator])
+def test_python_makes_at_most_300_calls_in_a_stride(cls, backend):
+    simulation = settled_simulation(*small_water()[::2], cls)
+    assert count_calls(lambda: simulation.step(100)) < 5 * 300
+
+
+@pytest.mark.skipif(not hasattr(openmm, "PythonForce"), reason="needs OpenMM 8.5")
+@pytest.mark.parametrize(
+    ("sites", "options"),
+    [
+        (False, {}),
+        (True, {}),
+        (False, {"respa": RESPA}),
+        (False, {"cls": g.LangevinPistonIntegrator}),
+        (False, {"cls": g.StochasticRescalingIntegrator}),
+        (False, {"cls": g.NoseAndersenIntegrator}),
+    ],
+    ids=str,
+)
+def test_a_simulation_pays_one_extra_evaluation_for_a_move(sites, options, backend):
+    system, start = with_virtual_site() if sites else (toy(constrained=True), TOY_POSITIONS)
+    calls = []
+    system.addForce(openmm.PythonForce(lambda _: (calls.append(1) or 0, np.zeros_like(start))))
+    simulation = settled_simulation(system, start, **options)
+    simulation.step(20)
+    calls.clear()
+    simulation.step(100)
+    assert len(calls) == 105
+
+
+def test_the_choice_and_its_reason_are_shown(backend):
+    def choice(system, **options):
+        integrator = g.MTKIntegrator(system, 250, 60, 0.002, **options)
+        context = context_for(system, integrator, TOY_POSITIONS, 300)
+        integrator.step(20)
+        assert box(context)[0, 0] != 1.5
+        return str(integrator.box_backend)
+
+    frozen, crowded = toy(), toy()
+    frozen.setParticleMass(0, 0)
+    for group in range(2, 31):
+        crowded.getForce(crowded.addForce(openmm.HarmonicBondForce())).setForceGroup(group)
+    assert choice(toy()).startswith(backend) and "Reference" in choice(toy())
+    assert choice(frozen).startswith("host: the System has frozen atoms")
+    assert choice(toy(), **PAPER).startswith("host: the every-step")
+    assert choice(crowded).startswith("host") and "free force groups" in choice(crowded)
+    assert crowded.getNumForces() == 31
+    chain = g.NoseHooverChainIntegrator(frozen, 250, 0.002)
+    simulation = app.Simulation(app.Topology(), frozen, chain, openmm.Platform.getPlatform(0))
+    assert simulation.integrator.box_backend is None
