@@ -97,7 +97,9 @@ def test_each_cell_has_the_weight_that_it_has_under_mtk(barostat, cell):
     options, size, every = {}, 3, 10 if cell == "flexible" else 6
     if barostat is rescaling:
         # The shape is stiff, and would blow up at the smallest volumes of three particles.
-        options, size = {"time": 1.5}, 9
+        # With nine, the guard can still stop a flexible cell that is both tiny and long in y.
+        # The error of PV/kT is then sqrt(2 (N + 1) tau/t), which is 0.13 after 1,800 ps.
+        options, size, every = {"time": 1.5}, 9, 12
     parts = LANGEVIN, barostat(cell=cell, **options), shape
     found = edges(*parts, samples=7500, every=every, timestep=0.02, size=size)
     assert_agrees("PV/kT", estimate(found.prod(axis=1) * P / KT), size + 1, resolves=0.7)
