@@ -77,8 +77,9 @@ class _Audited(Composite):
         before = self._energy(builder, gauge, due)
         builder.add(*move)
         error = builder.let(f"({self._energy(builder, gauge, due)} - {before})/kT")
+        # The first moves may be far from equilibrium, so the next audit starts the figures anew.
+        builder.assign(AUDITS, f"{AUDITS}*(1 - delta({MOVES} - {_AUDIT_INTERVAL})) + {due}")
         builder.assign(MOVES, f"{MOVES} + 1")
-        builder.assign(AUDITS, f"{AUDITS} + {due}")
         share = builder.let(f"{due}/min({_MEMORY}, max(1, {AUDITS}))")
         builder.assign(MEAN, f"{MEAN} + {share}*({error} - {MEAN})")
         builder.assign(SQUARE, f"{SQUARE} + {share}*({error}^2 - {SQUARE})")

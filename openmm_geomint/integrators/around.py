@@ -29,7 +29,7 @@ class MoveError(NamedTuple):
     mean: float
     rms: float
     samples: int
-    """How many moves have been measured. The mean and the rms are of about the last hundred."""
+    """How many measured moves count. The mean and the rms are of about the last hundred."""
 
 
 class BarostattedIntegrator(Common, openmm.CompoundIntegrator):

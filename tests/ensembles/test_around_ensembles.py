@@ -38,6 +38,7 @@ def test_lennard_jones_state():
     volumes, energies = (rows / [units.volume._value, 256 * units.energy._value]).T
     compressibility = estimate(volumes, lambda v: np.var(v) / (np.mean(v) * 1.4))
     print(integrator.move_error())
+    assert integrator.move_error().rms < 0.5
     # The equation of state of Thol et al. (2016), as for an infinite fluid.
     assert_agrees("density", estimate(256 / volumes), 0.6990, resolves=0.007)
     assert_agrees("U/N", estimate(energies), -4.633, resolves=0.05)

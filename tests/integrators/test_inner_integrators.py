@@ -178,6 +178,17 @@ def test_the_error_of_a_move_is_of_third_order():
     assert np.log2(errors[0] / errors[1]) == pytest.approx(3, abs=0.5)
 
 
+def test_the_error_of_a_rough_start_is_forgotten():
+    integrator, _context = start("langevin", LangevinPiston(60, mass=0.5, friction=200, interval=1))
+    integrator.set_variable("p_eps", 10)
+    integrator.step(50)
+    rough = integrator.move_error()
+    integrator.step(51)
+    calm = integrator.move_error()
+    assert (rough.samples, calm.samples) == (4, 2)
+    assert calm.rms < rough.rms / 10
+
+
 def custom_verlet():
     integrator = openmm.CustomIntegrator(0.004)
     integrator.addComputePerDof("v", "v + dt*f/m")
