@@ -102,7 +102,7 @@ class _Potential(Action):
 
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
         energy = cell.energy_at(self._gauge, np.zeros((3, 3))) if inputs[0] else 0.0
-        return energy, *cell.box.diagonal()
+        return energy, *cell.edges
 
     def __str__(self) -> str:
         return "potential_and_edges_if"

@@ -5,7 +5,6 @@ dV/dt = P_V/M_V,   dP_V/dt = (sum(P^2/M) - dU/d(eps))/(d V) - P_ext - P_V p_eta/
 Centres follow the box and velocities scale inversely. One bath holds particles and piston together.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
@@ -92,8 +91,8 @@ class _Grow(PistonAction, Propagator):
 
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
         piston = self.piston
-        strain = piston.strain([np.log1p(inputs[0] / cell.volume) / piston.dimensions])
-        cell.deform(piston.bodies, strain, math.exp(-piston.drag(strain)))
+        amounts = [np.log1p(inputs[0] / cell.volume) / piston.dimensions]
+        cell.deform(piston.bodies, piston.strain(amounts), piston.speed_up(amounts))
         return (cell.volume,)
 
     def __str__(self) -> str:

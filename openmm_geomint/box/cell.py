@@ -5,12 +5,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from typing import Any
 
-import numpy as np
 import openmm
+from openmm import _openmm as raw
 
 from openmm_geomint.box.gauge import Gauge, Probe, probe_at
-from openmm_geomint.box.lattice import BLOWN_UP, expm1, reduced
-from openmm_geomint.box.reading import read_box
+from openmm_geomint.box.lattice import BLOWN_UP, Triangle, expm1, plus_product, reduced
+from openmm_geomint.box.reading import read_triangle
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs.bodies import Bodies
 from openmm_geomint.inputs.system import Array, SystemFacts
@@ -33,7 +33,7 @@ class BoxTooSmall(SimulationError):
 
 
 class Cell(ABC):
-    """Works lazily, and leaves the Context consistent only on `commit`. A strain is a 3x3 matrix.
+    """Works lazily, and leaves the Context consistent only on `commit`.
 
     `measured` holds results for the present positions. It may outlive the cell, until an atom
     moves.
@@ -50,14 +50,18 @@ class Cell(ABC):
         self._facts = facts
         self._measured = measured
         self.stage = stage
-        self.box = self._first_box = box = read_box(context)
-        self.volume = float(box[0, 0] * box[1, 1] * box[2, 2])
+        self.box = self._first_box = box = read_triangle(context)
+        self.volume = box[0] * box[2] * box[5]
 
-    def deform(self, bodies: Bodies, strain: Array, speed_up: float = 1) -> None:
+    @property
+    def edges(self) -> tuple[float, float, float]:
+        return self.box[0], self.box[2], self.box[5]
+
+    def deform(self, bodies: Bodies, strain: Triangle, speed_up: float = 1) -> None:
         """Multiply the box and the bodies' centres by exp(strain), and velocities by `speed_up`."""
         change = expm1(strain)
         self.box = box = self._strained_box(change)
-        self.volume = float(box[0, 0] * box[1, 1] * box[2, 2])
+        self.volume = box[0] * box[2] * box[5]
         self._carry(bodies, change)
         if speed_up != 1:
             self._mix(speed_up, 0)
@@ -100,7 +104,7 @@ class Cell(ABC):
         """Put the Context back as it was found, even after `commit`."""
 
     @abstractmethod
-    def _carry(self, bodies: Bodies, change: Array) -> None:
+    def _carry(self, bodies: Bodies, change: Triangle) -> None:
         """Multiply the bodies' centres by 1 + change."""
 
     @abstractmethod
@@ -139,15 +143,15 @@ class Cell(ABC):
             raise SimulationError(f"The potential energy is {energy}. {BLOWN_UP}")
         return energy
 
-    def _strained_box(self, change: Array) -> Array:
-        box: Array = self.box + self.box @ change
-        if box[1, 0] or box[2, 0] or box[2, 1]:
+    def _strained_box(self, change: Triangle) -> Triangle:
+        box = ax, bx, by, cx, cy, cz = plus_product(self.box, self.box, change)
+        if bx or cx or cy:
             box = reduced(box)[0]
         cutoff = self._facts.cutoff
-        if box[0, 0] < 2 * cutoff or box[1, 1] < 2 * cutoff or box[2, 2] < 2 * cutoff:
-            narrowest = box.diagonal().min()
-            stretches = change.diagonal()[: self._facts.dimensions]
-            flattened = np.ptp(stretches) and box.diagonal().max() > 1.1 * narrowest
+        if ax < 2 * cutoff or by < 2 * cutoff or cz < 2 * cutoff:
+            narrowest = min(ax, by, cz)
+            stretches = {*(change[0], change[2], change[5])[: self._facts.dimensions]}
+            flattened = len(stretches) > 1 and max(ax, by, cz) > 1.1 * narrowest
             width = math.floor(1e4 * narrowest) / 1e4
             raise BoxTooSmall(
                 f"The box would shrink to a width of {width:.4f} nm, less than twice the "
@@ -156,10 +160,11 @@ class Cell(ABC):
             )
         return box
 
-    def _set_box(self, box: Array) -> None:
+    def _set_box(self, box: Triangle) -> None:
         """This goes before any move of the atoms: a GPU unwraps them with the current box."""
+        ax, bx, by, cx, cy, cz = box
         try:
-            self._context.setPeriodicBoxVectors(*box.tolist())
+            raw.Context_setPeriodicBoxVectors(self._context, (ax, 0, 0), (bx, by, 0), (cx, cy, cz))
         except openmm.OpenMMException as error:
             if "rectangular to triclinic" not in str(error):
                 raise

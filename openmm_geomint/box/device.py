@@ -8,19 +8,17 @@ import openmm
 
 from openmm_geomint.box.cell import Cell
 from openmm_geomint.box.gauge import Gauge, Probe
-from openmm_geomint.box.lattice import compose
+from openmm_geomint.box.lattice import ZERO, Triangle, compose, matrix, triangle
 from openmm_geomint.box.mover import KICK, MEASURE, STRAIN, Mover
-from openmm_geomint.box.reading import read_time
+from openmm_geomint.box.reading import read_count, read_time, write_count, write_time
 from openmm_geomint.inputs.bodies import Bodies
-from openmm_geomint.inputs.system import Array, SystemFacts
-
-_NONE = np.zeros((3, 3))
+from openmm_geomint.inputs.system import SystemFacts
 
 
 class _Run(NamedTuple):
     """What one run of the mover did, for `undo`."""
 
-    change: Array
+    change: Triangle
     present: float
     saved: float
     saves: bool
@@ -40,15 +38,15 @@ class DeviceCell(Cell):
     ) -> None:
         super().__init__(context, facts, measured, stage)
         self._mover = mover
-        self._clock = read_time(context), context.getStepCount()
+        self._clock = read_time(context), read_count(context)
         self._placed_box = self.box
-        self._lag = _NONE
+        self._lag = ZERO
         self._present, self._saved, self._saves = 1.0, 0.0, False
         self._runs: list[_Run] = []
         self._finished = False
 
     def commit(self) -> None:
-        if self._lag is not _NONE or self._present != 1 or self._saved:
+        if self._lag is not ZERO or self._present != 1 or self._saved:
             self._run(self.box, self._lag)
         self._finished = True
         self._reset_clock()
@@ -56,26 +54,26 @@ class DeviceCell(Cell):
     def undo(self) -> None:
         self._measured.clear()
         # Python can be interrupted between any two lines, but each run that was made is counted.
-        made = None if self._finished else self._context.getStepCount() - self._clock[1]
+        made = None if self._finished else read_count(self._context) - self._clock[1]
         total, present, saved, kicked, sought = np.eye(3), 1.0, 0.0, 0.0, True
         for run in self._runs[:made]:
-            total = total + total @ run.change
+            total = total + total @ matrix(run.change)
             if sought:
                 present, saved = present / run.present, saved - present * run.saved / run.present
                 if run.saves:
                     present, saved, sought = 0.0, present, False
                 else:
                     kicked += run.weight
-        self.box, self._placed_box = self._first_box, _NONE
-        self._lag = np.linalg.inv(total) - np.eye(3)
+        self.box, self._placed_box = self._first_box, ZERO
+        self._lag = triangle(np.linalg.inv(total) - np.eye(3))
         self._present, self._saved, self._saves = present, saved, False
         try:
             self._run(self.box, self._lag, MEASURE if kicked else STRAIN, -kicked)
         finally:
             self._reset_clock()
 
-    def _carry(self, bodies: Bodies, change: Array) -> None:
-        self._lag = change if self._lag is _NONE else compose(self._lag, change)
+    def _carry(self, bodies: Bodies, change: Triangle) -> None:
+        self._lag = change if self._lag is ZERO else compose(self._lag, change)
 
     def _mix(self, present: float, saved: float) -> None:
         self._present, self._saved = present * self._present, present * self._saved + saved
@@ -93,21 +91,26 @@ class DeviceCell(Cell):
         return self._mover.results()
 
     def _run(
-        self, box: Array, change: Array, task: int = STRAIN, weight: float = 0, middle: float = 0
+        self,
+        box: Triangle,
+        change: Triangle,
+        task: int = STRAIN,
+        weight: float = 0,
+        middle: float = 0,
     ) -> None:
         if box is not self._placed_box:
-            if self._placed_box is self._first_box or self._placed_box is _NONE:
+            if self._placed_box is self._first_box or self._placed_box is ZERO:
                 # Setting the box unwraps the atoms, so that their centres can be read. It wraps
                 # them again if a reordering is due, which the second call then cannot be.
                 self._set_box(box)
             self._set_box(box)
             self._placed_box = box
         run = _Run(change, self._present, self._saved, self._saves, weight)
-        self._lag, self._present, self._saved, self._saves = _NONE, 1.0, 0.0, False
+        self._lag, self._present, self._saved, self._saves = ZERO, 1.0, 0.0, False
         if task != STRAIN and self._facts.has_sites:
             # OpenMM would place the virtual sites only after the forces.
             self._order(run._replace(weight=0), STRAIN, middle)
-            run = _Run(_NONE, 1.0, 0.0, False, weight)
+            run = _Run(ZERO, 1.0, 0.0, False, weight)
         self._order(run, task, middle)
 
     def _order(self, run: _Run, task: int, middle: float) -> None:
@@ -116,12 +119,12 @@ class DeviceCell(Cell):
             self._mover.run(*run, task, middle)
         except openmm.OpenMMException:
             # Only a force can fail, and the strain comes before that.
-            self._context.setStepCount(self._clock[1] + len(self._runs))
+            write_count(self._context, self._clock[1] + len(self._runs))
             raise
         if task == STRAIN and self._facts.has_sites:
             self._context.computeVirtualSites()
 
     def _reset_clock(self) -> None:
         """To OpenMM, each run of the mover is a time step."""
-        self._context.setTime(self._clock[0])
-        self._context.setStepCount(self._clock[1])
+        write_time(self._context, self._clock[0])
+        write_count(self._context, self._clock[1])

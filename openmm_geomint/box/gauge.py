@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from openmm_geomint.box.lattice import expm1, reduced
+from openmm_geomint.box.lattice import Triangle, expm1, plus_product, reduced, triangle
 from openmm_geomint.inputs.bodies import Bodies
 from openmm_geomint.inputs.system import Array
 
@@ -25,9 +25,9 @@ _ONE_SIDED: tuple[Stencil, ...] = (
 class Probe(NamedTuple):
     """A small strain at which the energy is evaluated."""
 
-    change: Array
+    change: Triangle
     """exp(strain) - 1."""
-    back: Array
+    back: Triangle
     """exp(-strain) - 1."""
     component: int = 0
     slope: float = 0.0
@@ -37,7 +37,7 @@ class Probe(NamedTuple):
 
 
 def probe_at(strain: Array, component: int = 0, slope: float = 0.0, weight: float = 0.0) -> Probe:
-    return Probe(expm1(strain), expm1(-strain), component, slope, weight)
+    return Probe(expm1(triangle(strain)), expm1(triangle(-strain)), component, slope, weight)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +56,11 @@ class Gauge:
     kinetic: bool = True
     """Whether it reads the velocities at all."""
 
-    def probes(self, box: Array) -> list[Probe]:
+    def probes(self, box: Triangle) -> list[Probe]:
         if not self.shears:
             return self._central
-        return self._probes([_stencil(box, self.step * strain) for strain in self.strains])
+        stencils = [_stencil(box, self.step * strain) for strain in self.strains]
+        return self._central if set(stencils) == {_CENTRAL} else self._probes(stencils)
 
     @cached_property
     def shears(self) -> bool:
@@ -77,11 +78,11 @@ class Gauge:
         ]
 
 
-def _stencil(box: Array, step: Array) -> Stencil:
+def _stencil(box: Triangle, step: Array) -> Stencil:
     """One that does not straddle a change of basis, where PME's grid changes."""
 
     def smooth(stencil: Stencil) -> bool:
-        shifts = [reduced(box + n * box @ step)[1] for n, _, _ in stencil]
+        shifts = [reduced(plus_product(box, box, triangle(n * step)))[1] for n, _, _ in stencil]
         return all(shift == shifts[0] for shift in shifts)
 
     if step.diagonal().any():

@@ -8,7 +8,7 @@ import openmm
 
 from openmm_geomint.box.cell import ON_STEP, Cell
 from openmm_geomint.box.gauge import Gauge, Probe
-from openmm_geomint.box.lattice import compose
+from openmm_geomint.box.lattice import ZERO, Triangle, compose, matrix
 from openmm_geomint.box.reading import (
     Groups,
     energy_of,
@@ -21,7 +21,6 @@ from openmm_geomint.box.reading import (
 from openmm_geomint.inputs.bodies import Bodies
 from openmm_geomint.inputs.system import Array, SystemFacts
 
-_NONE = np.zeros((3, 3))
 _SAVED = "saved velocities"
 
 
@@ -42,7 +41,7 @@ class HostCell(Cell):
         self._positions = vectors_of(state, openmm.State.Positions)
         self._velocities = self._first_velocities = vectors_of(state, openmm.State.Velocities)
         self._bodies: Bodies | None = None
-        self._change = _NONE
+        self._change = ZERO
         self._misplaced = self._placed = self._sped = False
 
     def kinetic(self) -> float:
@@ -69,7 +68,7 @@ class HostCell(Cell):
         """The sum of R.F over the bodies."""
         key = "exact virial", bodies, groups
         if key not in self._measured:
-            centres = bodies.centres(self._place(bodies, _NONE))
+            centres = bodies.centres(self._place(bodies, ZERO))
             forces = bodies.forces(
                 self._evaluate(group_mask(self._context, groups), with_forces=True)[1]
             )
@@ -78,7 +77,7 @@ class HostCell(Cell):
 
     def commit(self) -> None:
         if self._misplaced and self._bodies:
-            self._place(self._bodies, _NONE)
+            self._place(self._bodies, ZERO)
         if self._velocities is not self._first_velocities:
             self._context.setVelocities(self._velocities)
 
@@ -89,7 +88,7 @@ class HostCell(Cell):
         if self._sped or self._velocities is not self._first_velocities:
             self._context.setVelocities(self._first_velocities)
 
-    def _carry(self, bodies: Bodies, change: Array) -> None:
+    def _carry(self, bodies: Bodies, change: Triangle) -> None:
         if self._bodies is None:
             self._follow(bodies)
         self._change, self._misplaced = compose(self._change, change), True
@@ -104,7 +103,7 @@ class HostCell(Cell):
 
     def _kick(self, gauge: Gauge, weight: float) -> None:
         if self._misplaced:
-            self._place(gauge.bodies, _NONE)
+            self._place(gauge.bodies, ZERO)
         for group, substeps in gauge.kicks:
             # Asking for the energy too would cost a pass, and draw random numbers.
             mask = self._groups if group is None else 1 << group
@@ -151,20 +150,20 @@ class HostCell(Cell):
         """One cell serves one barostat, and so one set of bodies."""
         self._bodies, self._centres = bodies, bodies.centres(self._positions)
 
-    def _place(self, bodies: Bodies, change: Array) -> Array:
+    def _place(self, bodies: Bodies, change: Triangle) -> Array:
         """Put the Context at this further change, and return its positions."""
         if self._bodies is None:
             self._follow(bodies)
         box, total = self.box, self._change
-        if change is not _NONE:
+        if change is not ZERO:
             box, total = self._strained_box(change), compose(total, change)
-        positions = bodies.spread(self._centres @ total)
+        positions = bodies.spread(self._centres @ matrix(total))
         positions += self._positions
-        self._placed, self._misplaced = True, change is not _NONE
+        self._placed, self._misplaced = True, change is not ZERO
         self._upload(box, positions)
         return positions
 
-    def _upload(self, box: Array, positions: Array) -> None:
+    def _upload(self, box: Triangle, positions: Array) -> None:
         self._set_box(box)
         # This also drops the integrator's cached forces, which setting the box does not.
         self._context.setPositions(positions)

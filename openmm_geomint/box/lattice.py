@@ -1,11 +1,25 @@
 """Box vectors as a matrix of rows: strains, and OpenMM's reduced form."""
 
+import math
+from collections.abc import Sequence
+from operator import add
+
 import numpy as np
 import openmm
 
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs.system import Array
 
+Triangle = tuple[float, ...]
+"""A lower triangular matrix, as xx, yx, yy, zx, zy, zz.
+
+A GPU waits for the dozen products in a move, and plain floats make them sooner than NumPy does.
+"""
+LOWER = np.tril_indices(3)
+ZERO: Triangle = (0.0,) * 6
+
+# Taking b from c, a from c and a from b: the tilt, the edge that limits it, and what changes.
+_REDUCTIONS = ((4, 2, ((3, 1), (4, 2))), (3, 0, ((3, 0),)), (1, 0, ((1, 0),)))
 _LARGEST_STRAIN = 0.5
 _INVISIBLE_TILT = 1e-20
 BLOWN_UP = (
@@ -14,37 +28,62 @@ BLOWN_UP = (
 )
 
 
-def expm1(strain: Array) -> Array:
-    """exp(strain) - 1 for a lower triangular matrix. Zero rows and columns stay exactly zero."""
-    size = np.maximum.reduce(np.abs(strain), axis=None)
-    if not size <= _LARGEST_STRAIN:
-        raise SimulationError(f"The box would be strained by {size:.3g} in one move. {BLOWN_UP}")
-    if not (strain[1, 0] or strain[2, 0] or strain[2, 1]):
-        return np.expm1(strain)
-    total, term, order = strain, strain, 1
-    while np.abs(term).max() > 1e-17 * size:
+def triangle(lower: Array) -> Triangle:
+    return tuple(lower[LOWER].tolist())
+
+
+def matrix(elements: Sequence[float]) -> Array:
+    xx, yx, yy, zx, zy, zz = elements
+    return np.array(((xx, 0.0, 0.0), (yx, yy, 0.0), (zx, zy, zz)))
+
+
+def plus_product(total: Triangle, left: Triangle, right: Triangle) -> Triangle:
+    """total + left @ right."""
+    xx, yx, yy, zx, zy, zz = left
+    XX, YX, YY, ZX, ZY, ZZ = right
+    return (
+        total[0] + xx * XX,
+        total[1] + (yx * XX + yy * YX),
+        total[2] + yy * YY,
+        total[3] + (zx * XX + zy * YX + zz * ZX),
+        total[4] + (zy * YY + zz * ZY),
+        total[5] + zz * ZZ,
+    )
+
+
+def compose(first: Triangle, second: Triangle) -> Triangle:
+    """(1 + first)(1 + second) - 1."""
+    return plus_product(tuple(map(add, first, second)), first, second)
+
+
+def expm1(strain: Triangle) -> Triangle:
+    """exp(strain) - 1. Zero rows and columns stay exactly zero."""
+    for element in strain:
+        if not -_LARGEST_STRAIN <= element <= _LARGEST_STRAIN:
+            size = np.abs(strain).max()
+            raise SimulationError(
+                f"The box would be strained by {size:.3g} in one move. {BLOWN_UP}"
+            )
+    if not (strain[1] or strain[3] or strain[4]):
+        return tuple(map(math.expm1, strain))
+    total, term, order, size = strain, strain, 1, max(map(abs, strain))
+    while max(map(abs, term)) > 1e-17 * size:
         order += 1
-        term = term @ strain / order
-        total = total + term
+        term = tuple([element / order for element in plus_product(ZERO, term, strain)])
+        total = tuple(map(add, total, term))
     return total
 
 
-def compose(first: Array, second: Array) -> Array:
-    """(1 + first)(1 + second) - 1."""
-    both: Array = first + second + first @ second
-    return both
-
-
-def reduced(box: Array) -> tuple[Array, list[int]]:
+def reduced(box: Triangle) -> tuple[Triangle, list[int]]:
     """The same lattice with no tilt beyond half an edge, and the shifts that it took."""
-    shifts = [0, 0, 0]
-    for i, (row, column) in enumerate([(2, 1), (2, 0), (1, 0)]):
-        while 2 * abs(box[row, column]) > box[column, column]:
-            box = box.copy()
-            shift = round(box[row, column] / box[column, column]) or int(np.sign(box[row, column]))
-            box[row] -= shift * box[column]
+    elements, shifts = list(box), [0, 0, 0]
+    for i, (tilt, edge, pairs) in enumerate(_REDUCTIONS):
+        while 2 * abs(elements[tilt]) > box[edge]:
+            shift = round(elements[tilt] / box[edge]) or int(math.copysign(1, elements[tilt]))
+            for changed, other in pairs:
+                elements[changed] -= shift * elements[other]
             shifts[i] += shift
-    return box, shifts
+    return tuple(elements), shifts
 
 
 def allow_tilts(system: openmm.System) -> None:

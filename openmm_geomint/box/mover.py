@@ -3,20 +3,20 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from itertools import compress
 
-import numpy as np
 import openmm
 from openmm import _openmm as raw
 
 from openmm_geomint.box.gauge import Gauge
-from openmm_geomint.inputs.system import Array, SystemFacts
+from openmm_geomint.box.lattice import ZERO, Triangle, triangle
+from openmm_geomint.inputs.system import SystemFacts
 
 # What a run does after the strain: nothing; a kick and the energy; those and the kinetic energy.
 STRAIN, KICK, MEASURE = range(3)
 _ORDERS = ("present", "saved", "saves", "weight", "task", "middle")
 _RESULTS = ("energy", "kinetic")
-_ELEMENTS = ((0, 0), (1, 1), (2, 2), (1, 0), (2, 0), (2, 1))
-SCRATCH_NEEDED = len(_ORDERS) + len(_RESULTS) + len(_ELEMENTS)
+SCRATCH_NEEDED = len(_ORDERS) + len(_RESULTS) + len(ZERO)
 
 
 class Mover:
@@ -45,11 +45,11 @@ class Mover:
         """The helper's force group, or None if each atom is its own centre."""
         self._integrator, self._select = integrator, select
         # Elements of a strain that are always equal share a variable.
-        kinds = [tuple(strain[at] for strain in gauge.strains) for at in _ELEMENTS]
+        kinds = list(zip(*map(triangle, gauge.strains), strict=True))
         if gauge.shears:
             kinds = [(k,) for k in range(1, len(kinds) + 1)]
         free = list(dict.fromkeys(kind for kind in kinds if any(kind)))
-        self._elements = tuple(np.transpose([_ELEMENTS[kinds.index(kind)] for kind in free]))
+        self._elements = [kind in free and kinds.index(kind) == at for at, kind in enumerate(kinds)]
         names = dict(zip((*_RESULTS, *_ORDERS, *free), scratch, strict=False))
         count = integrator.getNumGlobalVariables()
         index = {integrator.getGlobalVariableName(i): i for i in range(count)}
@@ -63,7 +63,7 @@ class Mover:
 
     def run(
         self,
-        change: Array,
+        change: Triangle,
         present: float,
         saved: float,
         saves: bool,
@@ -71,7 +71,7 @@ class Mover:
         task: int,
         middle: float,
     ) -> None:
-        values = [present, saved, saves, weight, task, middle, *change[self._elements]]
+        values = [present, saved, saves, weight, task, middle, *compress(change, self._elements)]
         list(map(self._set, self._slots, map(float, values)))
         self._select()
         raw.CustomIntegrator_step(self._integrator, 1)
@@ -122,8 +122,8 @@ class Mover:
 
 
 def _product(row: str, matrix: list[str]) -> str:
-    """A vector times a lower triangular matrix, whose elements are in the order of _ELEMENTS."""
-    xx, yy, zz, yx, zx, zy = matrix
+    """A vector times a lower triangular matrix, whose elements are in the order of a Triangle."""
+    xx, yx, yy, zx, zy, zz = matrix
     stretch = f"{xx}*{row}" if xx == yy == zz else f"vector({xx}, {yy}, {zz})*{row}"
     if yx == zx == zy == "0":
         return stretch

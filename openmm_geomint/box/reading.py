@@ -4,6 +4,7 @@ import numpy as np
 import openmm
 from openmm import _openmm as raw
 
+from openmm_geomint.box.lattice import Triangle, matrix
 from openmm_geomint.inputs.system import Array
 
 Groups = frozenset[int] | None
@@ -22,7 +23,12 @@ def group_mask(context: openmm.Context, groups: Groups = None) -> int:
 
 
 def read_box(context: openmm.Context) -> Array:
-    return np.array(raw.State_getPeriodicBoxVectors(context.getState()))
+    return matrix(read_triangle(context))
+
+
+def read_triangle(context: openmm.Context) -> Triangle:
+    a, b, c = raw.State_getPeriodicBoxVectors(raw.Context_getState(context, 0, False, -1))
+    return a[0], b[0], b[1], c[0], c[1], c[2]
 
 
 def read_volume(context: openmm.Context) -> float:
@@ -46,4 +52,7 @@ def vectors_of(state: openmm.State, kind: int) -> Array:
 read_groups = raw.Integrator_getIntegrationForceGroups
 energy_of = raw.State_getPotentialEnergy
 read_time = raw.Context_getTime
+write_time = raw.Context_setTime
+read_count = raw.Context_getStepCount
+write_count = raw.Context_setStepCount
 read_timestep = raw.Integrator_getStepSize

@@ -11,6 +11,7 @@ from openmm_geomint.algebra.builder import HELD
 from openmm_geomint.algebra.parts import outside_classes
 from openmm_geomint.algebra.variables import Variable
 from openmm_geomint.barostats.piston import stress
+from openmm_geomint.box.lattice import matrix
 from openmm_geomint.box.reading import read_box
 from openmm_geomint.compiler.program import Program
 from openmm_geomint.inputs import quantities
@@ -63,7 +64,7 @@ class Common(Accessors):
         setting them does not make the conserved energy jump.
         """
         box = self._box_under_stress()
-        reference = stress.matrix([self._runtime.store[name] for name in stress.REFERENCE])
+        reference = matrix([self._runtime.store[name] for name in stress.REFERENCE])
         return unit.Quantity(reference if reference.any() else box, unit.nanometer)
 
     @reference_cell.setter

@@ -170,7 +170,11 @@ class Guest(Link):
     def _own_temperature(self, context: openmm.Context | None) -> float | None:
         if hasattr(self.integrator, "getTemperature"):
             found: Any = self.integrator.getTemperature()
-            return float(found.value_in_unit(unit.kelvin) if unit.is_quantity(found) else found)
+            if not unit.is_quantity(found):
+                return float(found)
+            # This runs in every call of step, and a conversion is slow even if it changes nothing.
+            same = found.unit is unit.kelvin
+            return float(found._value if same else found.value_in_unit(unit.kelvin))
         if self._andersen:
             default = self._andersen.getDefaultTemperature().value_in_unit(unit.kelvin)
             return float(context.getParameter(_ANDERSEN) if context else default)

@@ -10,7 +10,7 @@ import openmm
 from openmm_geomint.algebra.builder import HELD
 from openmm_geomint.box.cell import AFTER, BEFORE, ON_STEP, Cell
 from openmm_geomint.box.lattice import BLOWN_UP
-from openmm_geomint.box.reading import read_time, read_timestep
+from openmm_geomint.box.reading import read_count, read_time, read_timestep, write_count, write_time
 from openmm_geomint.box.transaction import all_or_nothing
 from openmm_geomint.compiler.emit import UNCLOSED
 from openmm_geomint.compiler.program import Program
@@ -139,12 +139,12 @@ class Stepper:
                 values, cell = routine.read(), self._backend.cell(context, self._measured, stage)
             self._stage = cell.stage
             if then:
-                count = context.getStepCount()
+                count = read_count(context)
                 then()
         except BaseException as error:
             # A step that fails half way has overwritten what the device would restore.
             spoilt = self._backend.mover and isinstance(error, openmm.OpenMMException)
-            if count is None or (count == context.getStepCount() and not spoilt):
+            if count is None or (count == read_count(context) and not spoilt):
                 self._stage = stage
                 with contextlib.suppress(openmm.OpenMMException):
                     routine.undo(cell, values)
@@ -152,7 +152,7 @@ class Stepper:
 
     def _step_in_turn(self, context: openmm.Context, step: _Step) -> None:
         """A checkpoint would fetch the atoms. So a move that fails after its step is left out."""
-        count, last = context.getStepCount(), step.tasks[-1]
+        count, last = read_count(context), step.tasks[-1]
         if len(step.segments) != 1 or isinstance(last, Segment):
             self._step_whole(context, step)
             return
@@ -160,12 +160,12 @@ class Stepper:
             self._move_and_run(context, step, 1, step.unclosed)
             self._move(context, last)
         except KeyboardInterrupt:
-            if context.getStepCount() > count and self._stage == BEFORE:
+            if read_count(context) > count and self._stage == BEFORE:
                 self._move(context, last)
             raise
 
     def _step_whole(self, context: openmm.Context, step: _Step) -> None:
-        time, count, stage = read_time(context), context.getStepCount(), self._stage
+        time, count, stage = read_time(context), read_count(context), self._stage
         counters = self._store.read(self._counters)
         try:
             with all_or_nothing(context):
@@ -174,12 +174,12 @@ class Stepper:
                         self._move(context, task)
                         continue
                     # Each segment is a whole step to OpenMM, and only the last one may count.
-                    context.setTime(time)
-                    context.setStepCount(count)
+                    write_time(context, time)
+                    write_count(context, count)
                     self._store.write(self._counters, counters)
                     self._run(context, task, 1, step.unclosed and task is step.segments[-1])
         except BaseException:
-            if context.getStepCount() == count:
+            if read_count(context) == count:
                 self._stage = stage
             raise
 
@@ -187,14 +187,14 @@ class Stepper:
         integrator, joints = self._integrator, self._program.joints
         opens = self._stage != AFTER and (not joints or joints.segments[segment.index].opens)
         permit = (times + UNCLOSED * unclosed) * (1 if opens else -1)
-        time, count = read_time(context), context.getStepCount()
+        time, count = read_time(context), read_count(context)
 
         def finish(made: int) -> None:
             self._store.write(self._orders, [0])
             if made:
                 self._stage = BEFORE if unclosed and made == times else ON_STEP
                 # Reference and CPU advance the clock by the step size that the Context began with.
-                context.setTime(time + made * read_timestep(integrator))
+                write_time(context, time + made * read_timestep(integrator))
 
         if segment.moves_atoms or times > 1:
             self._measured = {}
@@ -203,7 +203,7 @@ class Stepper:
             openmm.CustomIntegrator.step(integrator, times)
             finish(times)
         except BaseException:
-            finish(context.getStepCount() - count)
+            finish(read_count(context) - count)
             raise
 
 
@@ -223,15 +223,15 @@ class GuestStepper(Stepper):
             if then:
                 then()
 
-        time, count = read_time(context), context.getStepCount()
+        time, count = read_time(context), read_count(context)
         counters = self._store.read(self._counters)
         try:
             if self._program.traits.stochastic:
                 super()._run(context, Segment(0, moves_atoms=False), 1, False)
         finally:
             self._store.write(self._counters, counters)
-            context.setTime(time)
-            context.setStepCount(count)
+            write_time(context, time)
+            write_count(context, count)
         try:
             super()._move(context, routine, go_on)
         except BaseException:
@@ -239,10 +239,10 @@ class GuestStepper(Stepper):
             raise
 
     def _run(self, context: openmm.Context, segment: Segment, times: int, unclosed: bool) -> None:
-        count, (phase, ramp, _) = context.getStepCount(), self._store.read(self._counters)
+        count, (phase, ramp, _) = read_count(context), self._store.read(self._counters)
 
         def finish() -> None:
-            made = context.getStepCount() - count
+            made = read_count(context) - count
             self._store.write(self._counters, [(phase + made) % self._period, max(0, ramp - made)])
 
         self._measured = {}

@@ -10,7 +10,7 @@ from support.schemes import RESPA, TOY_POSITIONS, assert_same, toy, whole_state
 from support.systems import small_water
 
 from openmm_geomint import MTKIntegrator, SimulationError, models, restore_integrator
-from openmm_geomint.box.lattice import reduced
+from openmm_geomint.box.lattice import matrix, reduced, triangle
 
 MODES = {
     "isotropic": ({}, 1, "xyz"),
@@ -176,7 +176,7 @@ def test_reduction_keeps_the_lattice_whichever_tilts_are_too_large():
     rng = np.random.default_rng(1)
     for _ in range(50):
         before = np.diag(rng.uniform(1, 2, 3)) + np.tril(rng.uniform(-3, 3, (3, 3)), -1)
-        after, _ = reduced(before)
+        after = matrix(reduced(triangle(before))[0])
         openmm.System().setDefaultPeriodicBoxVectors(*after)  # refuses any other form
         change = after @ np.linalg.inv(before)
         assert_same(change, np.eye(3) + np.tril(change.round(), -1), 1e-12)

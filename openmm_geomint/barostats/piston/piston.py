@@ -1,7 +1,9 @@
 """A piston: its components, its counts, and what it asks of the box."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import itemgetter, mul
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ from openmm_geomint.algebra.host import Action
 from openmm_geomint.box import shapes
 from openmm_geomint.box.cell import Cell
 from openmm_geomint.box.gauge import Gauge
+from openmm_geomint.box.lattice import Triangle, triangle
 from openmm_geomint.inputs.bodies import bodies_of
 from openmm_geomint.inputs.system import Array, SystemFacts
 
@@ -57,13 +60,18 @@ class Piston:
         powers = (self.bodies.count + 1 if mtk else free) + shapes.shape_weights(cell, d)
         self._drags = powers / facts.degrees_of_freedom
         self.drags = {name: self.drag(strain) for name, strain in self.strains.items()}
-        self.drag_row = np.array(list(self.drags.values()))
         self.weights = {name: self.weight(strain) for name, strain in self.strains.items()}
-        self._rows = np.reshape(self.gauge.strains, (-1, 9))
+        # Each element of a strain is 1 in at most one component, and 0 in the others.
+        columns = zip(*map(triangle, self.gauge.strains), strict=True)
+        self._elements = itemgetter(*((*column, 1).index(1) for column in columns))
 
-    def strain(self, amounts: Sequence[float]) -> Array:
-        strain: Array = (amounts @ self._rows).reshape(3, 3)
+    def strain(self, amounts: Sequence[float]) -> Triangle:
+        strain: Triangle = self._elements((*map(float, amounts), 0.0))
         return strain
+
+    def speed_up(self, amounts: Sequence[float]) -> float:
+        """The factor by which that strain multiplies the velocities."""
+        return float(np.exp(-sum(map(mul, amounts, self.drags.values()))))
 
     def drag(self, strain: Array) -> float:
         """a, such that this strain multiplies the velocities by exp(-a)."""
@@ -106,8 +114,8 @@ class Strain(PistonAction):
     reads = writes = frozenset({"x", "v", "box"})
 
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
-        speed_up = np.exp(-(inputs @ self.piston.drag_row))
-        cell.deform(self.piston.bodies, self.piston.strain(inputs), speed_up)
+        piston = self.piston
+        cell.deform(piston.bodies, piston.strain(inputs), piston.speed_up(inputs))
         return (cell.volume,)
 
     def __str__(self) -> str:
@@ -119,7 +127,7 @@ class Area(Action):
     measurement = True
 
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
-        return (cell.box[0, 0] * cell.box[1, 1],)
+        return (math.prod(cell.edges[:2]),)
 
     def __str__(self) -> str:
         return "area"

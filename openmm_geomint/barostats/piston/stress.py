@@ -20,11 +20,11 @@ from openmm_geomint.algebra.targets import STRESSES, pressure_targets
 from openmm_geomint.algebra.variables import Target, Variable
 from openmm_geomint.barostats.piston.loads import Load
 from openmm_geomint.box.cell import Cell
+from openmm_geomint.box.lattice import LOWER, matrix
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs.quantities import Quantity, number
 from openmm_geomint.inputs.system import Array
 
-LOWER = np.tril_indices(3)
 REFERENCE = tuple(f"reference_{'abc'[i]}{'xyz'[j]}" for i, j in zip(*LOWER, strict=True))
 DEFORMATION = tuple(f"deformation_{'xyz'[i]}{'xyz'[j]}" for i, j in zip(*LOWER, strict=True))
 # Of a principal stretch's logarithm from their mean. No solid is elastic that far.
@@ -65,12 +65,6 @@ class Stress(Load):
         self.look(builder)
 
 
-def matrix(elements: Sequence[float]) -> Array:
-    result = np.zeros((3, 3))
-    result[LOWER] = elements
-    return result
-
-
 def referred_to(vectors: Quantity, box: Array) -> dict[str, float]:
     """The variables' values for these reference vectors and the present box."""
     try:
@@ -100,8 +94,8 @@ class _Deformation(Action):
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
         stress, reference, last = inputs[:6], matrix(inputs[6:12]), matrix(inputs[12:])
         if not reference.any():
-            return *cell.box[LOWER], *last[LOWER]
-        F = _deformation(reference, cell.box, last)
+            return *cell.box, *last[LOWER]
+        F = _deformation(reference, matrix(cell.box), last)
         stretches = np.log(np.linalg.svd(F, compute_uv=False))
         if any(stress) and np.abs(stretches - stretches.mean()).max() > _MOST_DISTORTION:
             raise SimulationError(
