@@ -32,8 +32,8 @@ PATTERNS = {
 }
 
 
-def reference():
-    return cache.ContextCache(find_platform("Reference"), capacity=None, time_to_live=None)
+def contexts_on(platform="Reference"):
+    return cache.ContextCache(find_platform(platform), capacity=None, time_to_live=None)
 
 
 def gas(count=4):
@@ -58,7 +58,7 @@ def sample_of(system, positions):
     return states.SamplerState(positions * unit.nanometer, box_vectors=box)
 
 
-def exchange(move, thermodynamic, start, path, iterations):
+def exchange(move, thermodynamic, start, path, iterations, platform="Reference"):
     np.random.seed(1)
     # Its mixing of all replicas has a generator that cannot be seeded from here.
     options = {"online_analysis_interval": None, "replica_mixing_scheme": "swap-neighbors"}
@@ -67,11 +67,12 @@ def exchange(move, thermodynamic, start, path, iterations):
     )
     reporter = multistate.MultiStateReporter(str(path), checkpoint_interval=10)
     sampler.create(thermodynamic, start, reporter)
-    return on_reference(sampler)
+    return placed(sampler, platform)
 
 
-def on_reference(sampler):
-    sampler.energy_context_cache, sampler.sampler_context_cache = reference(), reference()
+def placed(sampler, platform="Reference"):
+    sampler.energy_context_cache = contexts_on(platform)
+    sampler.sampler_context_cache = contexts_on(platform)
     return sampler
 
 
@@ -95,7 +96,7 @@ def test_a_sampler_resumes_from_its_storage(pattern, tmp_path):
     sampler.run(10)
     volumes = [float(plain(sample.volume)) for sample in sampler.sampler_states]
     del sampler
-    sampler = on_reference(multistate.ReplicaExchangeSampler.from_storage(str(path)))
+    sampler = placed(multistate.ReplicaExchangeSampler.from_storage(str(path)))
     assert sampler.mcmc_moves[0].__getstate__() == move.__getstate__()
     assert [plain(s.volume) for s in sampler.sampler_states] == pytest.approx(volumes, rel=1e-6)
     sampler.run(1)
@@ -119,7 +120,7 @@ def test_exchange_of_temperatures_and_pressures(pattern, tmp_path):
     sampler.run(10)
     first = by_state(sampler, observe, iterations // 2)
     del sampler
-    sampler = on_reference(multistate.ReplicaExchangeSampler.from_storage(str(path)))
+    sampler = placed(multistate.ReplicaExchangeSampler.from_storage(str(path)))
     assert isinstance(sampler.mcmc_moves[0], GeometricMove)
     rows = np.concatenate([first, by_state(sampler, observe, iterations // 2)])
     for (T, P), (volumes, kinetic) in zip(TARGETS, rows.transpose(1, 2, 0), strict=True):
@@ -137,9 +138,9 @@ def applied(move, system, contexts, temperature, pressure, seed):
 
 def assert_no_leak(integrator, pressure):
     move = GeometricMove(integrator, 2 * integrator.program.period, reassign_velocities=False)
-    used = reference()
+    used = contexts_on()
     applied(move, toy(), used, 400, pressure and 200, seed=2)
-    after, alone = (applied(move, toy(), c, 250, pressure, seed=1) for c in (used, reference()))
+    after, alone = (applied(move, toy(), c, 250, pressure, seed=1) for c in (used, contexts_on()))
     assert_same(after, alone)
     assert np.array_equal(alone[-3:], 1.5 * np.eye(3)) == (pressure is None)
 
@@ -172,7 +173,7 @@ def test_the_inner_integrators_chain_is_drawn_from_its_equilibrium():
 
 def test_an_integrator_at_constant_volume_leaves_the_box_to_monte_carlo():
     move = GeometricMove(NoseHooverChainIntegrator(toy(), 250, 0.004), 200)
-    assert not np.array_equal(applied(move, toy(), reference(), 250, 60, 1)[-3:], 1.5 * np.eye(3))
+    assert not np.array_equal(applied(move, toy(), contexts_on(), 250, 60, 1)[-3:], 1.5 * np.eye(3))
 
 
 def test_refusals():
@@ -185,7 +186,7 @@ def test_refusals():
     with pytest.raises(ValueError, match="multiple of the stride, 20"):
         GeometricMove(integrator, 30)
     with pytest.raises(ValueError, match="has no pressure"):
-        applied(GeometricMove(integrator), toy(), reference(), 250, None, 1)
+        applied(GeometricMove(integrator), toy(), contexts_on(), 250, None, 1)
 
 
 @pytest.mark.slow
@@ -215,12 +216,12 @@ def test_an_alchemical_free_energy_agrees_with_the_stock_moves(tmp_path):
         "ours": GeometricMove(MTKIntegrator(system, 200, 700, 0.01, barostat_interval=10), 100),
         "stock": mcmc.LangevinDynamicsMove(0.01 * unit.picosecond, 1 / unit.picosecond, 100, True),
     }
-    found = {}
+    # The stock move takes about five iterations for each independent sample, and ours one.
+    found, iterations = {}, {"ours": 600, "stock": 2000}
     for name, move in moves.items():
-        sampler = exchange(move, thermodynamic, start, tmp_path / f"{name}.nc", 600)
         # Reference takes an hour over the soft-core forces.
-        contexts = cache.ContextCache(find_platform("CPU"), capacity=None, time_to_live=None)
-        sampler.energy_context_cache = sampler.sampler_context_cache = contexts
+        path = tmp_path / f"{name}.nc"
+        sampler = exchange(move, thermodynamic, start, path, iterations[name], "CPU")
         sampler.run()
         values, errors = multistate.MultiStateSamplerAnalyzer(sampler._reporter).get_free_energy()
         found[name] = Estimate(values[0, -1], errors[0, -1])
