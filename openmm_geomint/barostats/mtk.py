@@ -13,6 +13,7 @@ from openmm_geomint.algebra.respa import Level
 from openmm_geomint.barostats.base import PistonBarostat
 from openmm_geomint.barostats.mtk_every_step import every_step
 from openmm_geomint.barostats.piston.coupling import Coupling, Steps
+from openmm_geomint.barostats.piston.stirring import stirring
 from openmm_geomint.inputs.quantities import BAR, Quantity, count, number
 from openmm_geomint.thermostats.chain import MOST_SUBSTEPS, Chain, read_links
 
@@ -92,7 +93,8 @@ class MTKBarostat(PistonBarostat):
         builder.declare(*chain.variables)
         scaled = dict.fromkeys(coupling.momenta, 1)
         flow = chain.propagator(scaled, self.chain_substeps, self.chain_stages)
-        return combinators.Named("the piston's chain", flow)
+        stirs = stirring(piston.weights, chain.velocities[-1])
+        return combinators.Named("the piston's chain", combinators.Trotter(*stirs, flow))
 
     def scheme(self, builder: Builder, steps: Steps) -> Propagator:
         """With the settings of Tuckerman et al. (2006), their every-step scheme."""

@@ -59,6 +59,10 @@ class Chain:
         return [f"({n * self.time**2!r}*{self.kT})" for n in self._counts]
 
     @property
+    def velocities(self) -> list[str]:
+        return [f"p_{eta}/{mass}" for eta, mass in zip(self._positions, self.masses, strict=True)]
+
+    @property
     def variables(self) -> list[Variable]:
         per_dof, copies = self.copies is not None, self.copies or 1
         variables = []
@@ -88,8 +92,7 @@ class Chain:
         masked: Callable[[str], str] = str,
     ) -> Propagator:
         """Tuckerman's 4.9. `scaled` gives the power of the friction that each variable feels."""
-        p = [f"p_{eta}" for eta in self._positions]
-        v = [f"{pk}/{mass}" for pk, mass in zip(p, self.masses, strict=True)]
+        p, v = [f"p_{eta}" for eta in self._positions], self.velocities
         kinetic = [self.kinetic, *(f"{pk}*{vk}" for pk, vk in zip(p[:-1], v, strict=False))]
         G = [f"({k} - {n}*{self.kT})" for k, n in zip(kinetic, self._counts, strict=True)]
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import openmm
 import pytest
-from support.contexts import BAR, K_B, box, context_for
+from support.contexts import BAR, K_B, box, context_for, volume
 from support.crystals import FCC, HCP, SHAPE, SHAPE_STIFFNESS, crystal, nearest_basis, shifted_force
 from support.statistics import assert_agrees, estimate, sample
 from support.systems import periodic_system
@@ -34,12 +34,7 @@ def gas(system, start, pressure=P / BAR, **options):
 
     # Six components that share one chain take long to share their energy.
     rows = sample(integrator, observe, 4500 if len(names) == 6 else 1500, 24, 400)
-    columns = dict(zip(names, rows[:, 3:].T, strict=True))
-    if len(names) == 6:
-        # The shears are three like oscillators, whose shares a common chain cannot change.
-        shears = [columns.pop(f"p_eps_{pair}") for pair in ("xy", "xz", "yz")]
-        columns["the shears"] = np.mean(shears, axis=0)
-    for name, column in columns.items():
+    for name, column in zip(names, rows[:, 3:].T, strict=True):
         assert_agrees(f"2 K/kT of {name}", estimate(column / KT), 1, resolves=0.5)
     return rows[:, :3]
 
@@ -47,9 +42,9 @@ def gas(system, start, pressure=P / BAR, **options):
 @pytest.mark.parametrize(
     ("options", "effective", "elongation"),
     [
-        pytest.param({"cell": "semi-isotropic"}, P, 0, marks=slow),
+        ({"cell": "semi-isotropic"}, P, 0),
         pytest.param({"cell": "anisotropic"}, P, 0, marks=slow),
-        pytest.param({"cell": "anisotropic", "fixed_axes": "y"}, P, None, marks=slow),
+        pytest.param({"cell": "anisotropic", "fixed_axes": "y"}, P, 0, marks=slow),
         pytest.param({"cell": "flexible"}, P, 4 / SHAPE_STIFFNESS, marks=slow),
         pytest.param(
             {"cell": "anisotropic", "fixed_axes": "xy", "pressure": (9, 0, 20)},
@@ -75,8 +70,29 @@ def test_ideal_gas(options, effective, elongation):
     edges = gas(system, np.eye(3), coupling="dof", chain_length=2, **options)
     assert_agrees("PV/kT", estimate(edges.prod(axis=1) * effective / KT), 4, resolves=0.5)
     if elongation is not None:
-        found = estimate(np.log(edges[:, 0] / edges[:, 2]))
-        assert_agrees("ln(ax/cz)", found, elongation, resolves=2 / SHAPE_STIFFNESS)
+        ratios = np.log(edges[:, 0] / edges[:, 2])
+        assert_agrees("ln(ax/cz)", estimate(ratios), elongation, resolves=2 / SHAPE_STIFFNESS)
+        variance = (1.5 if options["cell"] == "semi-isotropic" else 2) / SHAPE_STIFFNESS
+        assert_agrees("its variance", estimate(ratios, np.var), variance, resolves=variance / 2)
+
+
+@pytest.mark.parametrize(
+    "cell", ["semi-isotropic", *(pytest.param(c, marks=slow) for c in ("anisotropic", "flexible"))]
+)
+def test_a_gas_volume_does_not_take_the_heat_of_the_shape(cell):
+    """From a cube at rest, nothing pushes on the shape. If it stayed cold, the variance of the
+    volume would be too large by the number of the cell's components."""
+    system, count = periodic_system([1, 2, 5] * 5, EDGE), 15 + 1
+    system.addForce(openmm.CustomVolumeForce(f"{KT}*{SHAPE}"))
+    pressure = count * KT / EDGE**3
+    integrator = MTKIntegrator(
+        system, KT / K_B, pressure / BAR, 0.02, cell=cell, barostat_time=1, barostat_interval=2
+    )
+    start = EDGE * np.random.default_rng(1).random((15, 3))
+    context = context_for(system, integrator, start, KT / K_B)
+    volumes = sample(integrator, lambda: volume(context), 1500, 24, 400) * pressure / KT
+    assert_agrees("PV/kT", estimate(volumes), count, resolves=1)
+    assert_agrees("its variance", estimate(volumes, np.var), count, resolves=count / 2)
 
 
 @slow

@@ -1,0 +1,42 @@
+"""Shares a piston's kinetic energy among its components.
+
+All velocities are scaled alike, so only the virial ties the cell's shape to the particles, and a
+gas has next to none. A chain scales the components alike too. It would give the volume all the
+heat that is meant for the shape, and the volume would fluctuate too much.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+
+from openmm_geomint.algebra.builder import Builder, Time
+from openmm_geomint.algebra.combinators import Trotter
+from openmm_geomint.algebra.propagator import Propagator
+
+
+def stirring(weights: Mapping[str, float], rate: str) -> list[Propagator]:
+    """Rotations of p_k/sqrt(W_k), for each component with the next.
+
+    They keep the energy and the measure, and are reversible if `rate` is odd in time.
+    """
+    pairs = pairwise(weights)
+    turns = [_Turn(f"p_{a}", f"p_{b}", (weights[a] / weights[b]) ** 0.5, rate) for a, b in pairs]
+    return [Trotter(*turns)] if turns else []
+
+
+@dataclass
+class _Turn(Propagator):
+    first: str
+    second: str
+    ratio: float
+    rate: str
+
+    @property
+    def label(self) -> str:
+        return f"turn {self.first} and {self.second} into each other"
+
+    def advance(self, builder: Builder, t: Time) -> None:
+        p, q, r, angle = self.first, self.second, repr(self.ratio), f"{t}*{self.rate}"
+        turned = builder.let(f"{p}*cos({angle}) + {r}*{q}*sin({angle})")
+        builder.assign(q, f"{q}*cos({angle}) - {p}*sin({angle})/{r}")
+        builder.assign(p, turned)
