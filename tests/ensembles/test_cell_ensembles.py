@@ -143,7 +143,7 @@ def parameters(vectors):
 @slow
 @pytest.mark.parametrize("structure", STRUCTURES)
 def test_a_sheared_crystal_relaxes_to_the_cell_that_lammps_gives(structure, request):
-    boxes = request.getfixturevalue("fcc_boxes") if structure == "fcc" else relax(structure, 1500)
+    boxes = request.getfixturevalue("fcc_boxes") if structure == "fcc" else relax(structure, 6000)
     blocks = np.loadtxt(Path(__file__).parent / "lammps" / f"{structure}.txt")[:, 1:]
     theirs = np.array([[[x, 0, 0], [xy, y, 0], [xz, yz, z]] for x, y, z, xy, xz, yz in blocks])
     for i, name in enumerate(("a", "b", "c", "alpha", "beta", "gamma")):
