@@ -93,7 +93,7 @@ class MTKBarostat(PistonBarostat):
         builder.declare(*chain.variables)
         scaled = dict.fromkeys(coupling.momenta, 1)
         flow = chain.propagator(scaled, self.chain_substeps, self.chain_stages)
-        stirs = stirring(piston.weights, chain.velocities[-1])
+        stirs = stirring(piston.weights, chain)
         return combinators.Named("the piston's chain", combinators.Trotter(*stirs, flow))
 
     def scheme(self, builder: Builder, steps: Steps) -> Propagator:

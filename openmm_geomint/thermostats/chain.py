@@ -63,6 +63,12 @@ class Chain:
         return [f"p_{eta}/{mass}" for eta, mass in zip(self._positions, self.masses, strict=True)]
 
     @property
+    def warmth(self) -> str:
+        """The kinetic energy of the links and of what they hold, over its mean in equilibrium."""
+        links = (f"p_{eta}*{v}" for eta, v in zip(self._positions, self.velocities, strict=True))
+        return f"(({' + '.join([self.kinetic, *links])})/({self.dof + self.length}*{self.kT}))"
+
+    @property
     def variables(self) -> list[Variable]:
         per_dof, copies = self.copies is not None, self.copies or 1
         variables = []

@@ -12,13 +12,17 @@ from itertools import pairwise
 from openmm_geomint.algebra.builder import Builder, Time
 from openmm_geomint.algebra.combinators import Trotter
 from openmm_geomint.algebra.propagator import Propagator
+from openmm_geomint.thermostats.chain import Chain
 
 
-def stirring(weights: Mapping[str, float], rate: str) -> list[Propagator]:
+def stirring(weights: Mapping[str, float], chain: Chain) -> list[Propagator]:
     """Rotations of p_k/sqrt(W_k), for each component with the next.
 
-    They keep the energy and the measure, and are reversible if `rate` is odd in time.
+    They keep the energy and the measure, because they leave their own rate unchanged. That rate is
+    odd in time, so they are reversible.
     """
+    # It fades far from equilibrium, where the volume's rush would otherwise deform the cell.
+    rate = f"{chain.velocities[-1]}/(1 + ({chain.warmth}/2)^4)"
     pairs = pairwise(weights)
     turns = [_Turn(f"p_{a}", f"p_{b}", (weights[a] / weights[b]) ** 0.5, rate) for a, b in pairs]
     return [Trotter(*turns)] if turns else []
@@ -36,7 +40,8 @@ class _Turn(Propagator):
         return f"turn {self.first} and {self.second} into each other"
 
     def advance(self, builder: Builder, t: Time) -> None:
-        p, q, r, angle = self.first, self.second, repr(self.ratio), f"{t}*{self.rate}"
+        p, q, r = self.first, self.second, repr(self.ratio)
+        angle = builder.let(f"{t}*{self.rate}")
         turned = builder.let(f"{p}*cos({angle}) + {r}*{q}*sin({angle})")
         builder.assign(q, f"{q}*cos({angle}) - {p}*sin({angle})/{r}")
         builder.assign(p, turned)
