@@ -48,14 +48,22 @@ def check_jacobian(space: PhaseSpace) -> Check:
     if abs(_log_determinants(space, _DIFFERENCE / 4)[1] - found) > miss / 10:
         return conclude(INCONCLUSIVE, "The differences are too noisy to tell them apart.")
     if not space.integrator.traits.measure_preserving:
-        space.refine(2)
-        finer = abs(np.subtract(*_log_determinants(space, _DIFFERENCE)))
-        space.refine(1)
-        comment = f"The method is not exact in this; half the step leaves {finer / miss:.0%} of it."
-        return conclude(PASS if finer < miss / 3 else FAIL, comment)
+        left = (finer := _miss_at(space, 2)) / miss
+        if left >= 1 / 3:
+            # The errors of the whole steps may have cancelled by chance.
+            left = _miss_at(space, 4) / finer
+        comment = f"The method is not exact in this; half the step leaves {left:.0%} of it."
+        return conclude(PASS if left < 1 / 3 else FAIL, comment)
     if not own and _spells_out(space.integrator, dof):
         return conclude(INCONCLUSIVE, f"The scheme holds the number {dof}. Write dof instead.")
     return conclude(FAIL, "The scheme does not keep the measure that its log_metric declares.")
+
+
+def _miss_at(space: PhaseSpace, refinement: int) -> float:
+    space.refine(refinement)
+    expected, found = _log_determinants(space, _DIFFERENCE)
+    space.refine(1)
+    return abs(found - expected)
 
 
 def _few_steps(space: PhaseSpace) -> int:
