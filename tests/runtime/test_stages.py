@@ -62,6 +62,7 @@ def test_a_held_box_gives_the_run_of_the_thermostat_alone(backend):
     assert_same(*runs)
 
 
+@pytest.mark.skipif(not hasattr(openmm, "PythonForce"), reason="needs OpenMM 8.5")
 @pytest.mark.parametrize("ours", [True, False])
 def test_a_held_box_costs_no_evaluation(ours, backend):
     system, calls = toy(), []
