@@ -70,13 +70,15 @@ def settle(scheme, start, size, limit):
         assert len(rows) < 800, "it never settles"
         rows.extend(sample(integrator, observe, 1, 20, 0))
     print(f"{start}: {len(rows) * 0.2:.0f} ps")
-    # That window was picked for passing, so judge on the next. Over 8 ps the means of 256 atoms
-    # scatter by 0.6%, from a relative width of 5% and about 70 independent samples.
-    fresh = sample(integrator, observe, 40, 20, 0).mean(axis=0)
-    assert fresh == pytest.approx(1, abs=limit + 2 * 0.006 * (256 / size) ** 0.5)
     if scheme.cls is NosePoincareIntegrator and scheme.options.get("chain_length", 1) > 1:
         # The confined links keep the start's heat, and the manual says to put them at rest.
         integrator.start_from(context.getState(getPositions=True, getVelocities=True))
+    # That window was picked for passing, so judge on the next. Over 8 ps the means of 256 atoms
+    # scatter by 0.6%, from a relative width of 5% and about 70 independent samples. The stochastic
+    # baths relax in picoseconds, and their means scatter by 2%, so they need ten times as long.
+    samples = 400 if scheme.stochastic and size == 256 else 40
+    fresh = sample(integrator, observe, samples, 20, 0).mean(axis=0)
+    assert fresh == pytest.approx(1, abs=limit + 2 * 0.006 * (256 / size) ** 0.5)
     energy = conserved(integrator)
     integrator.step(100)
     assert abs(conserved(integrator) - energy) < 5e-3 * size
@@ -91,13 +93,15 @@ def test_256_atoms(scheme, start):
 @pytest.mark.slow
 @pytest.mark.parametrize("start", STARTS)
 @main_schemes_that(lambda scheme: scheme.thermostatted and scheme.options)
-def test_256_atoms_with_other_settings(scheme, start):
+def test_other_settings(scheme, start):
     # Some variants save time with one stage, which is too coarse for this long step.
     options = scheme.options | ({"chain_stages": 3} if scheme.takes("chain_stages") else {})
     if scheme.cls is LangevinPistonIntegrator:
         # Noise inside RESPA makes the energy's error first order, from any start: see test_noise.
         options.pop("respa", None)
-    settle(Scheme(scheme.cls, options), start, 256, 0.02)
+    # A small liquid flattens a free cell in a stochastic bath's long window, so use more atoms.
+    free = options.get("cell", "isotropic") != "isotropic"
+    settle(Scheme(scheme.cls, options), start, 2916 if free and scheme.stochastic else 256, 0.02)
 
 
 @main_schemes
