@@ -38,12 +38,16 @@ class Case:
         return case
 
     def start(self, integrator):
-        for part in (integrator, *self.system.getForces()):
-            if hasattr(part, "setRandomNumberSeed"):
-                part.setRandomNumberSeed(1)
+        seed(self.system, integrator)
         context = context_on(self.platform, self.system, integrator)
         context.setState(self.state)
         return context
+
+
+def seed(system, integrator):
+    for part in (integrator, *system.getForces()):
+        if hasattr(part, "setRandomNumberSeed"):
+            part.setRandomNumberSeed(1)
 
 
 def context_on(name, system, integrator):

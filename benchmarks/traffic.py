@@ -39,6 +39,7 @@ def count(name, library):
     system = case.with_monte_carlo().system if "Monte Carlo" in name else case.system
     platform = openmm.Platform.getPlatformByName("OpenCL")
     integrator = build(system)
+    systems.seed(system, integrator)
     simulation = app.Simulation(
         app.Topology(), system, integrator, platform, {"Precision": "mixed"}
     )

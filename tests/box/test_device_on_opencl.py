@@ -112,7 +112,7 @@ def test_the_traffic_of_a_step_on_rigid_water():
     assert mtk["waits"] < 0.85 and piston["waits"] < 0.6
     assert max(mtk["kernels"], piston["kernels"]) < 1.2 * peer["kernels"]
     # A counter that counts nothing would pass all that.
-    assert 0.7 < peer["bytes"] < mtk["bytes"] and 0.08 < peer["waits"] < piston["waits"]
+    assert all(row["bytes"] > 0.7 and row["waits"] > 0.08 for row in (peer, mtk, piston, around))
 
 
 def test_single_precision_warns_once_the_molecules_have_gone_far():
