@@ -60,13 +60,12 @@ class Chain:
 
     @property
     def velocities(self) -> list[str]:
-        return [f"p_{eta}/{mass}" for eta, mass in zip(self._positions, self.masses, strict=True)]
+        return [f"{p}/{mass}" for p, mass in zip(self._momenta, self.masses, strict=True)]
 
     @property
     def warmth(self) -> str:
         """The kinetic energy of the links and of what they hold, over its mean in equilibrium."""
-        links = (f"p_{eta}*{v}" for eta, v in zip(self._positions, self.velocities, strict=True))
-        return f"(({' + '.join([self.kinetic, *links])})/({self.dof + self.length}*{self.kT}))"
+        return f"(({' + '.join(self._kinetics)})/({self.dof + self.length}*{self.kT}))"
 
     @property
     def variables(self) -> list[Variable]:
@@ -98,8 +97,7 @@ class Chain:
         masked: Callable[[str], str] = str,
     ) -> Propagator:
         """Tuckerman's 4.9. `scaled` gives the power of the friction that each variable feels."""
-        p, v = [f"p_{eta}" for eta in self._positions], self.velocities
-        kinetic = [self.kinetic, *(f"{pk}*{vk}" for pk, vk in zip(p[:-1], v, strict=False))]
+        p, v, kinetic = self._momenta, self.velocities, self._kinetics[:-1]
         G = [f"({k} - {n}*{self.kT})" for k, n in zip(kinetic, self._counts, strict=True)]
 
         def link(k: int) -> Propagator:
@@ -129,6 +127,16 @@ class Chain:
     @property
     def _positions(self) -> list[str]:
         return [f"{self.name}{k + 1}" for k in range(self.length)]
+
+    @property
+    def _momenta(self) -> list[str]:
+        return [f"p_{eta}" for eta in self._positions]
+
+    @property
+    def _kinetics(self) -> list[str]:
+        """Twice the kinetic energy of what the chain holds, and then of each link."""
+        links = (f"{p}*{v}" for p, v in zip(self._momenta, self.velocities, strict=True))
+        return [self.kinetic, *links]
 
     @property
     def _counts(self) -> list[int]:
