@@ -6,6 +6,7 @@ import pytest
 from openmm import app, unit
 from support.contexts import BAR, K_B, box, conserved, context_for, positions, potential
 from support.crystals import FCC, crystal, nearest_basis
+from support.marks import needs_python_force
 from support.schemes import RESPA, TOY_POSITIONS, assert_same, toy, whole_state
 from support.systems import small_water
 
@@ -45,7 +46,7 @@ def test_free_axes_move_and_the_others_stay_bit_identical(mode):
     assert np.allclose(after, before * stretch, rtol=1e-13) == (mode != "flexible")
 
 
-@pytest.mark.skipif(not hasattr(openmm, "PythonForce"), reason="needs OpenMM 8.5")
+@needs_python_force
 @pytest.mark.parametrize("mode", MODES)
 def test_each_component_costs_two_evaluations_in_a_stride(mode):
     options, components, _ = MODES[mode]

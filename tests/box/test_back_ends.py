@@ -9,6 +9,7 @@ import openmm
 import pytest
 from openmm import app
 from support.contexts import box, conserved, context_for, positions, velocities
+from support.marks import needs_python_force
 from support.schemes import (
     PAPER,
     RESPA,
@@ -226,7 +227,7 @@ def test_python_makes_at_most_300_calls_in_a_stride(cls, backend):
     assert count_calls(lambda: simulation.step(100)) < 5 * 300
 
 
-@pytest.mark.skipif(not hasattr(openmm, "PythonForce"), reason="needs OpenMM 8.5")
+@needs_python_force
 @pytest.mark.parametrize(
     ("sites", "options"),
     [

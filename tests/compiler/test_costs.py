@@ -8,6 +8,7 @@ import numpy as np
 import openmm
 import pytest
 from support.contexts import context_for, positions
+from support.marks import needs_python_force
 from support.schemes import PAPER, RESPA, TOY_POSITIONS, main_schemes, toy
 
 import openmm_geomint as g
@@ -126,7 +127,7 @@ def test_an_inner_level_of_bonds_never_returns_to_python():
     assert many.evaluations_by_group["0"] == 3
 
 
-@pytest.mark.skipif(not hasattr(openmm, "PythonForce"), reason="needs OpenMM 8.5")
+@needs_python_force
 @main_schemes
 def test_the_printed_evaluations_are_those_that_openmm_makes(scheme):
     calls = []

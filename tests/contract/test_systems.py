@@ -7,6 +7,7 @@ import openmm
 import pytest
 from openmm import app
 from support.contexts import box, conserved, context_for, plain, positions, velocities
+from support.marks import needs_python_force
 from support.schemes import (
     TOY_POSITIONS,
     VARIANTS,
@@ -158,7 +159,7 @@ def tether_to_the_centre(state):
     return 20 * np.sum(offset**2), -40 * offset
 
 
-@pytest.mark.skipif(not hasattr(openmm, "PythonForce"), reason="needs OpenMM 8.5")
+@needs_python_force
 @default_schemes
 def test_python_force(scheme):
     system, force = toy(), openmm.PythonForce(tether_to_the_centre)

@@ -5,6 +5,7 @@ import openmm
 import pytest
 from support.contexts import box, conserved, context_for, snapshot
 from support.guests import around
+from support.marks import needs_python_force
 from support.schemes import (
     TOY_POSITIONS,
     assert_same,
@@ -62,7 +63,7 @@ def test_a_held_box_gives_the_run_of_the_thermostat_alone(backend):
     assert_same(*runs)
 
 
-@pytest.mark.skipif(not hasattr(openmm, "PythonForce"), reason="needs OpenMM 8.5")
+@needs_python_force
 @pytest.mark.parametrize("ours", [True, False])
 def test_a_held_box_costs_no_evaluation(ours, backend):
     system, calls = toy(), []

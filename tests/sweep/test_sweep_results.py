@@ -7,6 +7,7 @@ import openmm
 import pytest
 from openmm import unit
 from support.contexts import BAR, K_B, plain
+from support.marks import needs_python_force
 from support.sweeps import START, Inline, assert_identical, langevin, run, wells
 from support.systems import periodic_system
 
@@ -246,7 +247,7 @@ def no_energy(state):
     return 0.0, np.zeros((4, 3))
 
 
-@pytest.mark.skipif(not hasattr(openmm, "PythonForce"), reason="needs a later OpenMM")
+@needs_python_force
 def test_code_that_cannot_be_compared_gets_a_warning(tmp_path):
     system = wells()
     system.addForce(openmm.PythonForce(no_energy))

@@ -6,6 +6,7 @@ import numpy as np
 import openmm
 import pytest
 from support.contexts import box, conserved, context_for, plain
+from support.marks import needs_python_force
 from support.schemes import PAPER, TOY_POSITIONS, Scheme, assert_same, toy, whole_state
 from support.systems import periodic_system
 
@@ -34,7 +35,7 @@ def use(how, system):
     g.compute_pressure(context) if how == "compute_pressure" else integrator.step(1)
 
 
-@pytest.mark.skipif(not hasattr(openmm, "PythonForce"), reason="needs OpenMM 8.5")
+@needs_python_force
 @pytest.mark.parametrize("how", ["strided", "every-step", "compute_pressure"])
 def test_an_energy_that_is_rounded_coarsely_warns_and_others_do_not(how):
     for rounding in ROUNDINGS.values():
@@ -46,7 +47,7 @@ def test_an_energy_that_is_rounded_coarsely_warns_and_others_do_not(how):
         use(how, learned(lambda energy: float(np.float32(energy))))
 
 
-@pytest.mark.skipif(not hasattr(openmm, "PythonForce"), reason="needs OpenMM 8.5")
+@needs_python_force
 @pytest.mark.parametrize("precision", [np.float32, np.float64])
 def test_that_holds_on_a_lattice_where_no_force_acts(precision):
     model = g.models.lennard_jones_fluid(108, density=0.75, cutoff=2.2)

@@ -9,6 +9,7 @@ import pytest
 from openmm import app
 from support.contexts import K_B, conserved, context_for, plain, potential
 from support.devices import assert_follows_reference, clone
+from support.marks import needs_python_force
 from support.schemes import TOY_POSITIONS, assert_same, default_schemes_that, toy, whole_state
 from support.systems import peptide, periodic_system, small_water, water
 
@@ -221,7 +222,7 @@ def test_tip3p_stands_in_for_amoeba_without_its_bonds():
     assert_same(energy_and_forces(system, start, groups={1}), bonds + pairs, 1e-6)
 
 
-@pytest.mark.skipif(not hasattr(openmm, "PythonForce"), reason="this OpenMM has no PythonForce")
+@needs_python_force
 def test_a_python_model_is_called_once_in_an_outer_step_and_its_error_falls():
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "surrogate.py"))
     errors = []
