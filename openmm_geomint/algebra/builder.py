@@ -33,9 +33,9 @@ TEMPORARY = "_t"
 # Negative in every step of a run but its first.
 PERMIT = "_permit"
 # While this is 1, the scheme adapts none of its settings, and so is exactly reversible.
-HOLD = "_hold"
+FREEZE_ADAPTATION = "_hold"
 # While this is 1, the barostat leaves the box alone.
-HELD = "barostat_held"
+BAROSTAT_OFF = "barostat_held"
 SETTING = "_set_"
 # Per-DOF: the number of the atom's temperature group, or -1.
 GROUP = "_group"
@@ -73,7 +73,7 @@ class Builder:
         self.notes: dict[str, float] = {}
         self.spreads: dict[str, str] = {}
         """For each note that is random in equilibrium, its standard deviation."""
-        self.guest = ""
+        self.inner = ""
         """What kind of integrator makes the time steps, if this program does not."""
         self.kinetic_energy = ""
         """If the velocities are not Maxwellian: a per-DOF expression with the mean kT/2, which is
@@ -109,7 +109,7 @@ class Builder:
                 return tuple(
                     map_bodies((s,), with_draws)[0] if spans_steps(s) else s for s in block
                 )
-            at = 0 if self.guest else block.index(self._updates[0])
+            at = 0 if self.inner else block.index(self._updates[0])
             return (*block[:at], *self._draws, *block[at:])
 
         return with_draws(tuple(self._blocks[0]))
@@ -117,7 +117,7 @@ class Builder:
     @property
     def maxwellian(self) -> bool:
         """Whether a piston can take the kinetic pressure from m v^2, or has to use its mean."""
-        return not (self.guest or self.kinetic_energy)
+        return not (self.inner or self.kinetic_energy)
 
     @property
     def draws(self) -> int:
@@ -288,7 +288,7 @@ class Builder:
         """Make one time step of `body`, unless it is a stride and so has its own."""
         if any(map(spans_steps, body)):
             return body
-        if self.guest:
+        if self.inner:
             return [Step(tuple(body))]
         if self._updates[0] not in body:
             # Just before the drift, a CMMotionRemover is an exact constraint. At the start of the

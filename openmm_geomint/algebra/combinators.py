@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from openmm_geomint.algebra import expressions
-from openmm_geomint.algebra.builder import HOLD, Builder, Time
+from openmm_geomint.algebra.builder import FREEZE_ADAPTATION, Builder, Time
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.algebra.statements import count_steps
 from openmm_geomint.inputs.quantities import choice, count
@@ -132,7 +132,7 @@ class Subdivide(Composite):
 
     def advance(self, builder: Builder, t: Time) -> None:
         wanted = expressions.substitute(f"ceil(abs(t)*({self.rate}))", {"t": str(t)})
-        wanted = f"select({builder.note(HOLD)}, {_HELD_SUBSTEPS}, {wanted})"
+        wanted = f"select({builder.note(FREEZE_ADAPTATION)}, {_HELD_SUBSTEPS}, {wanted})"
         times = builder.let(f"min({MOST_REPEATS}, max({self.least}, {wanted}))")
         substep = builder.let(f"{t}/{times}")
         with builder.capture() as body:

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 from openmm_geomint.box.cell import Cell
-from openmm_geomint.box.gauge import Gauge
 from openmm_geomint.box.reading import Groups
+from openmm_geomint.box.stencil import VirialStencil
 
 
 class StartOver(Exception):
@@ -29,14 +29,14 @@ class Action(ABC):
     """Whether it takes over the half kick of the time step beside it."""
 
     @property
-    def gauge(self) -> Gauge | None:
-        """The gauge with which it measures the particles' push, if it does."""
+    def stencil(self) -> VirialStencil | None:
+        """The stencil with which it measures the particles' push, if it does."""
         return None
 
     @property
     def strain_step(self) -> float:
         """That of its differences of the energy, if it takes any."""
-        return self.gauge.step if self.gauge else math.inf
+        return self.stencil.step if self.stencil else math.inf
 
     @property
     def evaluations(self) -> Sequence[Groups]:

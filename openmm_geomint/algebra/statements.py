@@ -58,7 +58,7 @@ class Builtin(Enum):
     UPDATE_VELOCITIES = ("let forces update the velocities", "v", "v")
     REMOVE_MOMENTUM = ("let the CMMotionRemover act", "v", "v")
     UPDATE_STATE = ("let forces update the state", "x v box", "x v box")
-    GUEST_STEP = ("the inner integrator's step", "x v box", "x v")
+    INNER_STEP = ("the inner integrator's step", "x v box", "x v")
 
     def __init__(self, text: str, reads: str, writes: str) -> None:
         self.text = text

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from openmm_geomint.algebra.builder import HOLD, Builder, Time
+from openmm_geomint.algebra.builder import FREEZE_ADAPTATION, Builder, Time
 from openmm_geomint.algebra.combinators import Composite, RandomStride, Stride
 from openmm_geomint.algebra.expressions import substitute
 from openmm_geomint.algebra.host import Action
@@ -24,7 +24,7 @@ from openmm_geomint.algebra.variables import BOX_EDGES, Variable
 from openmm_geomint.barostats.base import Barostat
 from openmm_geomint.barostats.piston.coupling import Steps
 from openmm_geomint.box.cell import Cell
-from openmm_geomint.box.gauge import Gauge
+from openmm_geomint.box.stencil import VirialStencil
 from openmm_geomint.inputs.quantities import BOLTZMANN, kelvins
 
 MOVES, AUDITS, MEAN, SQUARE = "_moves", "_audits", "_error_mean", "_error_square"
@@ -44,13 +44,13 @@ class Around(Composite):
         self.temperature = kelvins(self.temperature)
 
     def advance(self, builder: Builder, t: Time) -> None:
-        builder.guest = self.guest
+        builder.inner = self.guest
         builder.declare(target := Variable("kT", BOLTZMANN * self.temperature))
-        steps = _GuestSteps((Builtin.GUEST_STEP,), target)
+        steps = _InnerSteps((Builtin.INNER_STEP,), target)
         builder.apply(self.barostat.scheme(builder, steps), t)
 
 
-class _GuestSteps(Steps):
+class _InnerSteps(Steps):
     def around(self, stride: type[Stride], move: Propagator, interval: int) -> Propagator:
         # The guest's steps are not symmetric in time, so nothing is gained by halving the move.
         return RandomStride(self, _Audited(move), interval)
@@ -69,14 +69,16 @@ class _Audited(Composite):
             self._audit(builder, move)
 
     def _audit(self, builder: Builder, move: list[Statement]) -> None:
-        gauge = next(action.gauge for action in actions(move) if action.gauge)
-        for name in (MOVES, AUDITS, MEAN, SQUARE, HOLD):
+        stencil = next(action.stencil for action in actions(move) if action.stencil)
+        for name in (MOVES, AUDITS, MEAN, SQUARE, FREEZE_ADAPTATION):
             builder.note(name)
         regular = f"delta({MOVES} - {_AUDIT_INTERVAL}*floor({MOVES}/{_AUDIT_INTERVAL}))"
-        due = builder.let(f"min(1, {HOLD} + step({_FIRST_AUDITS - 1} - {MOVES}) + {regular})")
-        before = self._energy(builder, gauge, due)
+        due = builder.let(
+            f"min(1, {FREEZE_ADAPTATION} + step({_FIRST_AUDITS - 1} - {MOVES}) + {regular})"
+        )
+        before = self._energy(builder, stencil, due)
         builder.add(*move)
-        error = builder.let(f"({self._energy(builder, gauge, due)} - {before})/kT")
+        error = builder.let(f"({self._energy(builder, stencil, due)} - {before})/kT")
         # The first moves may be far from equilibrium, so the next audit starts the figures anew.
         builder.assign(AUDITS, f"{AUDITS}*(1 - delta({MOVES} - {_AUDIT_INTERVAL})) + {due}")
         builder.assign(MOVES, f"{MOVES} + 1")
@@ -85,9 +87,9 @@ class _Audited(Composite):
         builder.assign(SQUARE, f"{SQUARE} + {share}*({error}^2 - {SQUARE})")
 
     @staticmethod
-    def _energy(builder: Builder, gauge: Gauge, due: str) -> str:
+    def _energy(builder: Builder, stencil: VirialStencil, due: str) -> str:
         potential, *edges = (builder.temporary() for _ in range(4))
-        builder.call(_Potential(gauge), due, outputs=(potential, *edges))
+        builder.call(_Potential(stencil), due, outputs=(potential, *edges))
         box = dict(zip(BOX_EDGES, edges, strict=True), volume="*".join(edges))
         shares = (substitute(variable.energy, box) for variable in builder.variables.values())
         return builder.let(" + ".join([potential, *(f"({share})" for share in shares)]))
@@ -97,11 +99,11 @@ class _Audited(Composite):
 class _Potential(Action):
     """The potential energy if the input is not zero, and the box's edges."""
 
-    _gauge: Gauge
+    _stencil: VirialStencil
     reads = frozenset({"x", "box"})
 
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
-        energy = cell.energy_at(self._gauge, np.zeros((3, 3))) if inputs[0] else 0.0
+        energy = cell.energy_at(self._stencil, np.zeros((3, 3))) if inputs[0] else 0.0
         return energy, *cell.edges
 
     def __str__(self) -> str:

@@ -19,7 +19,7 @@ from openmm_geomint.barostats.piston.mass import CHECKS, TunePiston
 from openmm_geomint.barostats.piston.piston import Piston
 from openmm_geomint.barostats.piston.stress import Stress
 from openmm_geomint.box import shapes
-from openmm_geomint.box.gauge import DEFAULT_STRAIN_STEP
+from openmm_geomint.box.stencil import DEFAULT_STRAIN_STEP
 from openmm_geomint.inputs.bodies import SCALINGS
 from openmm_geomint.inputs.quantities import (
     BATH_MASS,
@@ -143,7 +143,7 @@ class Barostat(Part, ABC):
 
 
 @dataclass
-class Massive(Barostat):
+class BarostatWithMass(Barostat):
     _: KW_ONLY
     mass: Quantity | None = None
 
@@ -157,7 +157,7 @@ class Massive(Barostat):
 
 
 @dataclass
-class PistonBarostat(Massive):
+class PistonBarostat(BarostatWithMass):
     """The base of a barostat that is the MTK piston with a heat bath of some kind.
 
     A subclass is a dataclass that defines `bath`. It has the parameters of `Barostat`.

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 
-from openmm_geomint.algebra.builder import HELD, Builder, Time
+from openmm_geomint.algebra.builder import BAROSTAT_OFF, Builder, Time
 from openmm_geomint.algebra.combinators import Named, Repeat, Together, Trotter
 from openmm_geomint.algebra.flows import Kick, force_name
 from openmm_geomint.algebra.host import Action
@@ -23,7 +23,7 @@ from openmm_geomint.box.reading import Groups
 from openmm_geomint.inputs.system import SystemFacts
 
 # While the box is held, the piston neither moves it nor feels it.
-_FREE = f"(1 - {HELD})"
+_FREE = f"(1 - {BAROSTAT_OFF})"
 VELOCITY = f"({_FREE}*p_eps/piston_mass)"
 
 
@@ -87,7 +87,7 @@ class _Virial(PistonAction):
 
     def __call__(self, cell: Cell, *inputs: float) -> tuple[float]:
         assert isinstance(cell, HostCell)
-        (virial,), _ = cell.virials(self.piston.gauge, self.differenced)
+        (virial,), _ = cell.virials(self.piston.stencil, self.differenced)
         if self.exact:
             virial += cell.exact_virial(self.piston.bodies, self.exact)
         return (virial,)

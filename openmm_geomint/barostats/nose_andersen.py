@@ -11,12 +11,12 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 from openmm import unit
 
-from openmm_geomint.algebra.builder import HELD, Builder, Time
+from openmm_geomint.algebra.builder import BAROSTAT_OFF, Builder, Time
 from openmm_geomint.algebra.combinators import Composite, Together, Trotter
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.algebra.respa import as_pairs, read_levels
 from openmm_geomint.algebra.variables import Variable
-from openmm_geomint.barostats.base import Massive
+from openmm_geomint.barostats.base import BarostatWithMass
 from openmm_geomint.barostats.piston.coupling import Coupling, Steps
 from openmm_geomint.barostats.piston.mass import CHECKS, TunePiston
 from openmm_geomint.barostats.piston.piston import PistonAction
@@ -46,7 +46,7 @@ class NoseAndersen(OneLink, Composite):
 
 
 @dataclass
-class AndersenPiston(Massive):
+class AndersenPiston(BarostatWithMass):
     """`mass` is M_V (kJ/mol ps^2/nm^6). A time sets M_V = W/(d V)^2 at the starting volume."""
 
     mass_unit = BATH_MASS / unit.nanometer**6
@@ -76,10 +76,12 @@ class _SharedLink(OneLink, Thermostat):
     label = "the bath of particles and piston"
 
     def advance(self, builder: Builder, t: Time) -> None:
-        link = self.link(builder, f" + select({HELD}, kT, p_volume^2/volume_mass)", dof=1)
+        link = self.link(builder, f" + select({BAROSTAT_OFF}, kT, p_volume^2/volume_mass)", dof=1)
         before = builder.let("eta1")
-        builder.apply(link.propagator({"v": 1, "p_volume": f"(1 - {HELD})"}, 1, stages=3), t)
-        builder.assign("eta1", f"eta1 - {HELD}*(eta1 - {before})/(dof + 1)")
+        builder.apply(
+            link.propagator({"v": 1, "p_volume": f"(1 - {BAROSTAT_OFF})"}, 1, stages=3), t
+        )
+        builder.assign("eta1", f"eta1 - {BAROSTAT_OFF}*(eta1 - {before})/(dof + 1)")
 
 
 class _Grow(PistonAction, Propagator):

@@ -8,9 +8,9 @@ from typing import Any
 import openmm
 from openmm import _openmm as raw
 
-from openmm_geomint.box.gauge import Gauge, Probe, probe_at
 from openmm_geomint.box.lattice import BLOWN_UP, Triangle, expm1, plus_product, reduced
 from openmm_geomint.box.reading import read_triangle
+from openmm_geomint.box.stencil import Probe, VirialStencil, probe_at
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs.bodies import Bodies
 from openmm_geomint.inputs.system import Array, SystemFacts
@@ -67,33 +67,33 @@ class Cell(ABC):
             self._mix(speed_up, 0)
         self._measured.clear()
 
-    def go_to(self, stage: int, gauge: Gauge) -> None:
+    def go_to(self, stage: int, stencil: VirialStencil) -> None:
         """Make a half kick, or take one back, with the forces of the unstrained state."""
         if stage != self.stage:
-            self._kick(gauge, (stage - self.stage) / 2)
+            self._kick(stencil, (stage - self.stage) / 2)
             self.stage = stage
 
-    def push(self, gauge: Gauge) -> tuple[float, list[float]]:
-        """sum(m v^2), and -dU/d(eps) for each component. A joined gauge makes a half kick too.
+    def push(self, stencil: VirialStencil) -> tuple[float, list[float]]:
+        """sum(m v^2), and -dU/d(eps) for each component. A joined stencil makes a half kick too.
 
         The probes make the whole kick, from the saved velocities. So the second of two calls
         needs no evaluation.
         """
-        if gauge in self._measured:
-            if gauge.joined:
+        if stencil in self._measured:
+            if stencil.joined:
                 self._mix(2, -1)
         else:
-            self._measured[gauge] = self._measure(gauge)
-            if gauge.kinetic:
-                self._mix(0.5 * gauge.joined, 1 - 0.5 * gauge.joined)
-        self.stage += gauge.joined
-        result: tuple[float, list[float]] = self._measured[gauge]
+            self._measured[stencil] = self._measure(stencil)
+            if stencil.kinetic:
+                self._mix(0.5 * stencil.joined, 1 - 0.5 * stencil.joined)
+        self.stage += stencil.joined
+        result: tuple[float, list[float]] = self._measured[stencil]
         return result
 
-    def energy_at(self, gauge: Gauge, strain: Array) -> float:
+    def energy_at(self, stencil: VirialStencil, strain: Array) -> float:
         key = "energy", strain.tobytes()
         if key not in self._measured:
-            self._measured[key] = self._finite(self._probe(gauge, probe_at(strain), None)[0])
+            self._measured[key] = self._finite(self._probe(stencil, probe_at(strain), None)[0])
         return float(self._measured[key])
 
     @abstractmethod
@@ -116,24 +116,26 @@ class Cell(ABC):
         """Project the velocities onto the constraints, and save them."""
 
     @abstractmethod
-    def _kick(self, gauge: Gauge, weight: float) -> None:
+    def _kick(self, stencil: VirialStencil, weight: float) -> None:
         """Add this part of the kick between two time steps, and project the velocities."""
 
     @abstractmethod
-    def _probe(self, gauge: Gauge, probe: Probe, middle: float | None) -> tuple[float, float]:
+    def _probe(
+        self, stencil: VirialStencil, probe: Probe, middle: float | None
+    ) -> tuple[float, float]:
         """The energy at a probe, whose forces make their part of the kick.
 
         With `middle`, also the mean of sum(m v^2) on either side of the kick, whose middle lies
         that far from the saved velocities towards the present ones.
         """
 
-    def _measure(self, gauge: Gauge) -> tuple[float, list[float]]:
-        probes, virials = gauge.probes(self.box), [0.0] * len(gauge.strains)
-        if gauge.kinetic:
+    def _measure(self, stencil: VirialStencil) -> tuple[float, list[float]]:
+        probes, virials = stencil.probes(self.box), [0.0] * len(stencil.strains)
+        if stencil.kinetic:
             self._save()
         for probe in probes:
-            middle = (self.stage == BEFORE) / 2 if gauge.kinetic and probe is probes[-1] else None
-            energy, kinetic = self._probe(gauge, probe, middle)
+            middle = (self.stage == BEFORE) / 2 if stencil.kinetic and probe is probes[-1] else None
+            energy, kinetic = self._probe(stencil, probe, middle)
             virials[probe.component] -= probe.slope * self._finite(energy)
         return kinetic, virials
 

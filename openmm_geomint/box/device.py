@@ -7,10 +7,10 @@ import numpy as np
 import openmm
 
 from openmm_geomint.box.cell import Cell
-from openmm_geomint.box.gauge import Gauge, Probe
 from openmm_geomint.box.lattice import ZERO, Triangle, compose, matrix, triangle
 from openmm_geomint.box.mover import KICK, MEASURE, STRAIN, Mover
 from openmm_geomint.box.reading import read_count, read_time, write_count, write_time
+from openmm_geomint.box.stencil import Probe, VirialStencil
 from openmm_geomint.inputs.bodies import Bodies
 from openmm_geomint.inputs.system import SystemFacts
 
@@ -81,10 +81,12 @@ class DeviceCell(Cell):
     def _save(self) -> None:
         self._saves = True
 
-    def _kick(self, gauge: Gauge, weight: float) -> None:
+    def _kick(self, stencil: VirialStencil, weight: float) -> None:
         self._run(self.box, self._lag, MEASURE, weight)
 
-    def _probe(self, gauge: Gauge, probe: Probe, middle: float | None) -> tuple[float, float]:
+    def _probe(
+        self, stencil: VirialStencil, probe: Probe, middle: float | None
+    ) -> tuple[float, float]:
         box, change = self._strained_box(probe.change), compose(self._lag, probe.change)
         self._run(box, change, KICK if middle is None else MEASURE, probe.weight, middle or 0)
         self._lag = probe.back

@@ -7,7 +7,6 @@ import numpy as np
 import openmm
 
 from openmm_geomint.box.cell import ON_STEP, Cell
-from openmm_geomint.box.gauge import Gauge, Probe
 from openmm_geomint.box.lattice import ZERO, Triangle, compose, matrix
 from openmm_geomint.box.reading import (
     Groups,
@@ -18,6 +17,7 @@ from openmm_geomint.box.reading import (
     read_velocities,
     vectors_of,
 )
+from openmm_geomint.box.stencil import Probe, VirialStencil
 from openmm_geomint.inputs.bodies import Bodies
 from openmm_geomint.inputs.system import Array, SystemFacts
 
@@ -49,14 +49,14 @@ class HostCell(Cell):
         return self._twice_kinetic(self._velocities)
 
     def virials(
-        self, gauge: Gauge, groups: Groups = None, with_forces: bool = False
+        self, stencil: VirialStencil, groups: Groups = None, with_forces: bool = False
     ) -> tuple[list[float], Array]:
         """-dU/d(eps) for each component, and the probes' mean forces."""
-        key = "virials", gauge, groups, with_forces
+        key = "virials", stencil, groups, with_forces
         if key not in self._measured:
-            virials, mean = [0.0] * len(gauge.strains), np.zeros(())
-            for probe in gauge.probes(self.box):
-                self._place(gauge.bodies, probe.change)
+            virials, mean = [0.0] * len(stencil.strains), np.zeros(())
+            for probe in stencil.probes(self.box):
+                self._place(stencil.bodies, probe.change)
                 energy, forces = self._evaluate(group_mask(self._context, groups), with_forces)
                 virials[probe.component] -= probe.slope * self._finite(energy)
                 mean = mean + probe.weight * forces
@@ -101,19 +101,21 @@ class HostCell(Cell):
     def _save(self) -> None:
         self._velocities = self._measured[_SAVED] = self._projected(self._velocities)
 
-    def _kick(self, gauge: Gauge, weight: float) -> None:
+    def _kick(self, stencil: VirialStencil, weight: float) -> None:
         if self._misplaced:
-            self._place(gauge.bodies, ZERO)
-        for group, substeps in gauge.kicks:
+            self._place(stencil.bodies, ZERO)
+        for group, substeps in stencil.kicks:
             # Asking for the energy too would cost a pass, and draw random numbers.
             mask = self._groups if group is None else 1 << group
             state = self._context.getState(forces=True, groups=mask)
             self._accelerate(weight / substeps, vectors_of(state, openmm.State.Forces))
         self._velocities = self._projected(self._velocities)
 
-    def _probe(self, gauge: Gauge, probe: Probe, middle: float | None) -> tuple[float, float]:
-        self._place(gauge.bodies, probe.change)
-        kicks = gauge.kicks if probe.weight else ()
+    def _probe(
+        self, stencil: VirialStencil, probe: Probe, middle: float | None
+    ) -> tuple[float, float]:
+        self._place(stencil.bodies, probe.change)
+        kicks = stencil.kicks if probe.weight else ()
         energy = 0.0 if kicks else self._evaluate(self._groups, with_forces=False)[0]
         for group, substeps in kicks:
             mask = self._groups if group is None else 1 << group
@@ -123,7 +125,7 @@ class HostCell(Cell):
         if middle is None:
             return energy, 0.0
         saved = self._measured[_SAVED]
-        if not gauge.kicks:
+        if not stencil.kicks:
             return energy, self._twice_kinetic(saved)
         self._velocities = self._projected(self._velocities)
         kick = self._velocities - saved

@@ -8,8 +8,8 @@ from itertools import compress
 import openmm
 from openmm import _openmm as raw
 
-from openmm_geomint.box.gauge import Gauge
 from openmm_geomint.box.lattice import ZERO, Triangle, triangle
+from openmm_geomint.box.stencil import VirialStencil
 from openmm_geomint.inputs.system import SystemFacts
 
 # What a run does after the strain: nothing; a kick and the energy; those and the kinetic energy.
@@ -32,7 +32,7 @@ class Mover:
         self,
         integrator: openmm.CustomIntegrator,
         facts: SystemFacts,
-        gauge: Gauge,
+        stencil: VirialStencil,
         group: int | None,
         *,
         scratch: Sequence[str],
@@ -45,8 +45,8 @@ class Mover:
         """The helper's force group, or None if each atom is its own centre."""
         self._integrator, self._select = integrator, select
         # Elements of a strain that are always equal share a variable.
-        kinds = list(zip(*map(triangle, gauge.strains), strict=True))
-        if gauge.shears:
+        kinds = list(zip(*map(triangle, stencil.strains), strict=True))
+        if stencil.shears:
             kinds = [(k,) for k in range(1, len(kinds) + 1)]
         free = list(dict.fromkeys(kind for kind in kinds if any(kind)))
         self._elements = [kind in free and kinds.index(kind) == at for at, kind in enumerate(kinds)]
@@ -59,7 +59,7 @@ class Mover:
         strain = [names.get(kind, "0") for kind in kinds]
         words = {key: name for key, name in names.items() if isinstance(key, str)}
         with self._when(condition):
-            self._emit(facts, gauge, strain, store, axes=axes, **words)
+            self._emit(facts, stencil, strain, store, axes=axes, **words)
 
     def run(
         self,
@@ -81,7 +81,7 @@ class Mover:
         return self._get(self._energy), self._get(self._kinetic)
 
     def _emit(
-        self, facts: SystemFacts, gauge: Gauge, strain: list[str], u: str, **variable: str
+        self, facts: SystemFacts, stencil: VirialStencil, strain: list[str], u: str, **variable: str
     ) -> None:
         """Any global step would make the next pass upload the globals again, so those come last."""
         integrator = self._integrator
@@ -92,7 +92,7 @@ class Mover:
             if facts.constrained:
                 integrator.addConstrainVelocities()
 
-        if gauge.kinetic:
+        if stencil.kinetic:
             # Undoing a move has to drop velocities that are not numbers.
             integrator.addComputePerDof("v", f"select({present}, {present}*v, 0) + {saved}*{u}")
             with self._when(f"{saves} > 0"):
@@ -101,10 +101,10 @@ class Mover:
         centre = "x" if self.group is None else f"f{self.group}"
         integrator.addComputePerDof("x", f"x + {_product(centre, strain)}")
         with self._when(f"{task} >= {KICK}"):
-            groups = ["" if group is None else str(group) for group, _ in gauge.kicks]
-            for group, (_, substeps) in zip(groups, gauge.kicks, strict=True):
+            groups = ["" if group is None else str(group) for group, _ in stencil.kicks]
+            for group, (_, substeps) in zip(groups, stencil.kicks, strict=True):
                 integrator.addComputePerDof("v", f"v + {weight}*dt/{substeps}*{axes}f{group}/m")
-            if gauge.kinetic:
+            if stencil.kinetic:
                 with self._when(f"{task} = {MEASURE}"):
                     project()
                     squares = f"({u} + {middle}*(v - {u}))^2 + (v - {u})^2/4"

@@ -10,11 +10,11 @@ from openmm import unit
 
 from openmm_geomint.box import shapes
 from openmm_geomint.box.cell import RectangularOnly
-from openmm_geomint.box.gauge import DEFAULT_STRAIN_STEP, Gauge
 from openmm_geomint.box.host import HostCell
 from openmm_geomint.box.lattice import allow_tilts
 from openmm_geomint.box.reading import group_mask, read_positions, read_velocities, read_volume
 from openmm_geomint.box.rounding import check_rounding
+from openmm_geomint.box.stencil import DEFAULT_STRAIN_STEP, VirialStencil
 from openmm_geomint.inputs.bodies import Bodies, bodies_of
 from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, ROOM_KT, Quantity, plain
 from openmm_geomint.inputs.system import Array, SystemFacts, read_system
@@ -100,7 +100,9 @@ def _virials(
     """The virial along each strain, and the forces."""
     cell = HostCell(context, facts, {})
     try:
-        return cell.virials(Gauge(bodies, tuple(strains), DEFAULT_STRAIN_STEP), None, with_forces)
+        return cell.virials(
+            VirialStencil(bodies, tuple(strains), DEFAULT_STRAIN_STEP), None, with_forces
+        )
     finally:
         cell.undo()
 

@@ -18,8 +18,8 @@ from openmm_geomint.algebra.statements import (
     evaluated_groups,
 )
 from openmm_geomint.algebra.variables import Variable
-from openmm_geomint.box.gauge import Gauge
 from openmm_geomint.box.reading import Groups, only
+from openmm_geomint.box.stencil import VirialStencil
 from openmm_geomint.compiler.passes.joining import Joints
 from openmm_geomint.compiler.schedule import Plan, Segment, Task, is_plain, needs_checkpoint
 from openmm_geomint.inputs.system import SystemFacts
@@ -66,9 +66,9 @@ def count_costs(
     facts: SystemFacts,
     variables: tuple[Variable, ...],
     joints: Joints | None,
-    gauge: Gauge | None,
+    stencil: VirialStencil | None,
 ) -> Costs:
-    """`gauge` is given if the moves are made on the device."""
+    """`stencil` is given if the moves are made on the device."""
     meter = _Meter(joined=joints is not None)
     meter.run(block)
     totals = meter.run(block)
@@ -91,9 +91,9 @@ def count_costs(
         for i, task in enumerate(tasks)
     )
     blocks = [task for task in tasks if isinstance(task, tuple)]
-    if gauge:
+    if stencil:
         arrays = 0
-        totals.update(_mover_work(gauge, facts, runs=len(blocks)))
+        totals.update(_mover_work(stencil, facts, runs=len(blocks)))
     else:
         arrays = totals["transfers"] + sum(map(_arrays, blocks))
         per_dof = sum(v.per_dof for v in variables) + facts.constrained + (facts.dimensions < 3)
@@ -122,13 +122,13 @@ def _takes_kick(task: Task, end: int) -> bool:
     return isinstance(task, tuple) and isinstance(s := task[end], Host) and s.action.takes_kick
 
 
-def _mover_work(gauge: Gauge, facts: SystemFacts, runs: int) -> Counter[str]:
+def _mover_work(stencil: VirialStencil, facts: SystemFacts, runs: int) -> Counter[str]:
     """Of one stride: the virial's evaluations, and `runs` that only strain. The helper is cheap."""
-    probes = 2 * len(gauge.strains)
+    probes = 2 * len(stencil.strains)
     runs += probes * (1 + facts.has_sites)
-    passes = 2 * runs + probes * len(gauge.kicks) + 2
-    energies = probes * max(1, len(gauge.kicks))
-    if not gauge.kinetic:
+    passes = 2 * runs + probes * len(stencil.kicks) + 2
+    energies = probes * max(1, len(stencil.kicks))
+    if not stencil.kinetic:
         return Counter(passes=runs, sums=energies)
     return Counter(passes=passes, sums=1 + energies, solves=2 * facts.constrained)
 
@@ -170,7 +170,7 @@ class _Meter:
         for group in evaluated_groups(s) - set(self.cached):
             totals[_label(only(group))] += 1
             self.cached.append(group)
-        if s is Builtin.GUEST_STEP:
+        if s is Builtin.INNER_STEP:
             totals[_label(None)] += 1
         if isinstance(s, Host):
             fresh = s.action.evaluations and s.action not in self.measured

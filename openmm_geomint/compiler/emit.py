@@ -70,7 +70,7 @@ def initial_per_dof_values(program: Program) -> dict[str, Array]:
         values[GROUP] = np.full((len(program.facts.masses), 3), -1.0)
         for k, group in enumerate(program.groups):
             values[GROUP][group.atoms] = k
-    if (program.facts.constrained or program.gauge) and not program.guest:
+    if (program.facts.constrained or program.stencil) and not program.inner:
         values["_x_start"] = np.zeros((1, 3))
     return values
 
@@ -80,7 +80,7 @@ def fingerprint(program: Program) -> int:
     names = ",".join(v.name + "[]" * v.per_dof for v in program.variables)
     facts = program.facts
     text = f"{names};{program.saved_steps};{facts.dimensions};{facts.degrees_of_freedom}"
-    text += program.guest + "".join(str(group.atoms.tolist()) for group in program.groups)
+    text += program.inner + "".join(str(group.atoms.tolist()) for group in program.groups)
     return zlib.crc32(text.encode())
 
 
@@ -117,7 +117,7 @@ def emit(program: Program, integrator: openmm.CustomIntegrator) -> None:
 
     @contextmanager
     def among(indices: tuple[int, ...]) -> Iterator[None]:
-        anyway = len(indices) == len(program.segments) and not program.gauge
+        anyway = len(indices) == len(program.segments) and not program.stencil
         matches = " + ".join(f"delta({{_segment}} - {index})" for index in indices)
         with when(None if anyway else f"{matches} > 0"):
             yield
@@ -127,7 +127,7 @@ def emit(program: Program, integrator: openmm.CustomIntegrator) -> None:
             add(ending.joined)
         with when("abs({_permit}) <= 1"):
             add(ending.closed)
-        if ending.unclosed and program.gauge and program.gauge.joined:
+        if ending.unclosed and program.stencil and program.stencil.joined:
             with when(f"abs({{_permit}}) = {1 + UNCLOSED}"):
                 add(ending.unclosed)
 
@@ -150,7 +150,7 @@ def emit(program: Program, integrator: openmm.CustomIntegrator) -> None:
             with among((index,)):
                 add(segment)
     add([Assign("_permit", "min(0, 1 - abs(_permit))")])
-    with when(f"{{_segment}} != {MOVER}" if program.gauge else None):
+    with when(f"{{_segment}} != {MOVER}" if program.stencil else None):
         add(_counters(program))
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import openmm
 
-from openmm_geomint.algebra.builder import HELD, SETTING, Builder, Time
+from openmm_geomint.algebra.builder import BAROSTAT_OFF, SETTING, Builder, Time
 from openmm_geomint.algebra.combinators import require_propagator
 from openmm_geomint.algebra.expressions import RANDOM
 from openmm_geomint.algebra.propagator import Propagator
@@ -22,7 +22,7 @@ from openmm_geomint.algebra.statements import (
     walk,
 )
 from openmm_geomint.algebra.variables import Group, Variable
-from openmm_geomint.box.gauge import Gauge
+from openmm_geomint.box.stencil import VirialStencil
 from openmm_geomint.compiler import validate
 from openmm_geomint.compiler.costs import Costs, count_costs
 from openmm_geomint.compiler.passes import constraints, measurements
@@ -71,8 +71,8 @@ class Program:
     saved_steps: int
     notes: dict[str, float]
     spreads: dict[str, str]
-    guest: str
-    gauge: Gauge | None
+    inner: str
+    stencil: VirialStencil | None
     """That of a strided barostat, whose moves either back end can make."""
     host_only: str | None
     """Why no platform could make its moves on the device."""
@@ -92,7 +92,7 @@ class Program:
     @property
     def shears(self) -> bool:
         return any(
-            np.tril(strain, -1).any() for strain in (self.gauge.strains if self.gauge else ())
+            np.tril(strain, -1).any() for strain in (self.stencil.strains if self.stencil else ())
         )
 
     def check_timestep(self, timestep: float) -> None:
@@ -123,14 +123,14 @@ class Program:
         return _named_groups(self.block)
 
     @property
-    def lasting(self) -> frozenset[str]:
+    def live_across_segments(self) -> frozenset[str]:
         """The variables whose values one task hands to another."""
         tasks = (task for step in self.plan + self.plan_with_stops for task in step)
         blocks = {*self.segments, *(task for task in tasks if isinstance(task, tuple))}
         return frozenset().union(*map(inputs_of, blocks))
 
     @property
-    def shakes(self) -> bool:
+    def has_per_atom_noise(self) -> bool:
         """Whether each particle gets noise of its own."""
         passes = (s for s in walk(self.block) if isinstance(s, Assign) and s.per_dof)
         return any(s.reads & RANDOM for s in passes)
@@ -171,7 +171,7 @@ def compile_for(
     builder = Builder(facts, joins)
     with builder.capture() as body:
         builder.apply(scheme, Time())
-    if facts.barostats and facts.barostats_idle and HELD in builder.notes:
+    if facts.barostats and facts.barostats_idle and BAROSTAT_OFF in builder.notes:
         # Beside a piston it must stay idle, and only holds a copy of the targets.
         without = replace(facts, barostats=(), barostat_temperatures=())
         return compile_for(without, scheme, optimise, joins)
@@ -198,13 +198,13 @@ def compile_for(
         )
     segments = unroll(tuple(scheduler.segments))
     joints = join(segments, plan, plan_with_stops) if optimise else None
-    gauge = next((action.gauge for action in actions(block) if action.gauge), None)
-    if gauge and gauge.joined and not (joints and joints.kick(frozenset(dict(gauge.kicks)))):
+    stencil = next((action.stencil for action in actions(block) if action.stencil), None)
+    if stencil and stencil.joined and not (joints and joints.kick(frozenset(dict(stencil.kicks)))):
         return compile_for(facts, scheme, optimise, joins=False)
-    host_only = _host_only(facts, block, gauge)
+    host_only = _host_only(facts, block, stencil)
     return Program(
         variables,
-        count_costs(block, plan, facts, variables, joints, None if host_only else gauge),
+        count_costs(block, plan, facts, variables, joints, None if host_only else stencil),
         facts,
         block,
         registers,
@@ -215,8 +215,8 @@ def compile_for(
         builder.saved_steps,
         builder.notes,
         builder.spreads,
-        builder.guest,
-        gauge,
+        builder.inner,
+        stencil,
         host_only,
         _traits(builder, block),
         tuple(builder.last_kicks),
@@ -242,12 +242,12 @@ def _named_groups(block: Block) -> frozenset[int]:
     return frozenset(group for group in found if group is not None)
 
 
-def _host_only(facts: SystemFacts, block: Block, gauge: Gauge | None) -> str | None:
-    if not gauge:
+def _host_only(facts: SystemFacts, block: Block, stencil: VirialStencil | None) -> str | None:
+    if not stencil:
         return "the every-step MTK scheme scales the atoms within each drift"
     if facts.frozen.any():
         return "the System has frozen atoms, which a CustomIntegrator cannot move"
-    if not gauge.bodies.atomic and len(facts.groups | _named_groups(block)) > 30:
+    if not stencil.bodies.atomic and len(facts.groups | _named_groups(block)) > 30:
         return "the helper Force that finds the molecules' centres needs two free force groups"
     return None
 

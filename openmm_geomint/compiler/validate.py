@@ -1,7 +1,7 @@
 """Checks a lowered scheme against its System, before OpenMM could misread it."""
 
 from openmm_geomint.algebra import expressions
-from openmm_geomint.algebra.builder import HELD, PERMIT, TEMPORARY, Builder
+from openmm_geomint.algebra.builder import BAROSTAT_OFF, PERMIT, TEMPORARY, Builder
 from openmm_geomint.algebra.statements import Assign, evaluated_groups, walk
 from openmm_geomint.algebra.variables import BOX_EDGES
 from openmm_geomint.inputs.system import SystemFacts
@@ -30,13 +30,13 @@ def check_system(facts: SystemFacts) -> None:
 
 def check_scheme(builder: Builder) -> None:
     facts = builder.facts
-    if facts.drude and not builder.guest:
+    if facts.drude and not builder.inner:
         raise ValueError(
             "The System has a DrudeForce, whose particles need a cold bath of their own. Use "
             "OpenMM's DrudeNoseHooverIntegrator or DrudeLangevinIntegrator, and for constant "
             "pressure put it in with_barostat(system, integrator, pressure)."
         )
-    if ("kT" in builder.variables or builder.groups) and facts.thermostats and not builder.guest:
+    if ("kT" in builder.variables or builder.groups) and facts.thermostats and not builder.inner:
         raise ValueError(
             f"The System already has a thermostat ({facts.thermostats[0]}). Remove it from the "
             "System: the integrator holds the temperature."
@@ -55,7 +55,7 @@ def check_scheme(builder: Builder) -> None:
                     f"Force group {force.group} ({force.name}) would never be applied. "
                     "List that group in respa, or move the force to a listed group."
                 )
-    if facts.barostats and HELD in builder.notes:
+    if facts.barostats and BAROSTAT_OFF in builder.notes:
         raise ValueError(
             f"The System already has a barostat ({facts.barostats[0]}). Remove it from the "
             "System, or set its frequency to 0: the integrator holds the pressure."

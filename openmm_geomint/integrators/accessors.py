@@ -118,7 +118,7 @@ class Accessors:
                 "for one with a barostat, or a surface tension, for a semi-isotropic cell."
             )
         time = quantities.positive("duration", duration, unit.picosecond)
-        timestep = float(quantities.plain(self._runtime.front.getStepSize()))
+        timestep = float(quantities.plain(self._runtime.outer.getStepSize()))
         self._runtime.follow_links()
         self._runtime.targets().start_ramp(max(1, round(time / timestep)), ends)
 

@@ -16,7 +16,7 @@ from openmm_geomint.inputs.system import require_system
 from openmm_geomint.integrators.common import Common
 from openmm_geomint.integrators.scheme import SchemeIntegrator
 from openmm_geomint.runtime import saving
-from openmm_geomint.runtime.guest import Guest
+from openmm_geomint.runtime.inner import InnerIntegrator
 from openmm_geomint.runtime.runtime import runtime_of
 
 # As often as MonteCarloBarostat, which also takes two evaluations for a move.
@@ -40,7 +40,7 @@ class BarostattedIntegrator(Common, openmm.CompoundIntegrator):
 
     OWN_ATTRIBUTES = (*Common.OWN_ATTRIBUTES, "_piston")
 
-    def __init__(self, guest: Guest, piston: SchemeIntegrator) -> None:
+    def __init__(self, guest: InnerIntegrator, piston: SchemeIntegrator) -> None:
         inner, runtime = guest.integrator, runtime_of(piston)
         guest.check(runtime.program.facts)
         groups = inner.getIntegrationForceGroups()
@@ -57,8 +57,8 @@ class BarostattedIntegrator(Common, openmm.CompoundIntegrator):
     @property
     def inner(self) -> openmm.Integrator:
         """The integrator that makes the time steps."""
-        assert self._runtime.guest
-        return self._runtime.guest.integrator
+        assert self._runtime.inner
+        return self._runtime.inner.integrator
 
     def move_error(self) -> MoveError:
         """The proof that the barostat is right: the rms should be well below 1 kT."""
@@ -122,7 +122,7 @@ class BarostattedIntegrator(Common, openmm.CompoundIntegrator):
             vars(inner).update(python[1])
         piston = object.__new__(SchemeIntegrator)
         piston.restore_from(piston_xml, system)
-        guest, groups = Guest(inner, system), piston.getIntegrationForceGroups()
+        guest, groups = InnerIntegrator(inner, system), piston.getIntegrationForceGroups()
         guest.trust_kT_if(runtime_of(piston).store["kT"])
         inner.setIntegrationForceGroups(groups)
         BarostattedIntegrator.__init__(self, guest, piston)
@@ -184,7 +184,7 @@ def with_barostat(
         )
     if not isinstance(barostat, Barostat):
         barostat = LangevinPiston(barostat, interval=_DEFAULT_INTERVAL)
-    guest = Guest(integrator, system)
+    guest = InnerIntegrator(integrator, system)
     guest.check(None)
     scheme = audit.Around(barostat, guest.temperature(temperature), guest.kind)
     return BarostattedIntegrator(guest, SchemeIntegrator(system, scheme, integrator.getStepSize()))

@@ -7,7 +7,7 @@ import numpy as np
 import openmm
 from openmm import unit
 
-from openmm_geomint.algebra.builder import HELD
+from openmm_geomint.algebra.builder import BAROSTAT_OFF
 from openmm_geomint.algebra.parts import outside_classes
 from openmm_geomint.algebra.variables import Variable
 from openmm_geomint.barostats.piston import stress
@@ -170,6 +170,6 @@ class Common(Accessors):
         return known[name]
 
     def _switch(self) -> str:
-        if HELD not in self._runtime.store:
+        if BAROSTAT_OFF not in self._runtime.store:
             raise AttributeError("This integrator has no barostat, so no barostat_active.")
-        return HELD
+        return BAROSTAT_OFF

@@ -33,8 +33,8 @@ def describe(integrator: Any) -> str:
         parts.append("Context deleted")
     scheme = runtime.recipe.scheme
     method = _fields(scheme) if hasattr(scheme, "barostat") else [_spell(scheme)]
-    if runtime.guest:
-        method.insert(0, f"around {type(runtime.guest.integrator).__name__}")
+    if runtime.inner:
+        method.insert(0, f"around {type(runtime.inner.integrator).__name__}")
     method += [f"dimensions={runtime.recipe.dimensions}"] * (runtime.recipe.dimensions < 3)
     return f"<{name}: {', '.join(parts)}{'; ' * bool(method)}{', '.join(method)}>"
 

@@ -6,7 +6,7 @@ import openmm
 
 from openmm_geomint.barostats.base import DEFAULT_INTERVAL
 from openmm_geomint.barostats.mtk import MTKBarostat
-from openmm_geomint.box.gauge import DEFAULT_STRAIN_STEP
+from openmm_geomint.box.stencil import DEFAULT_STRAIN_STEP
 from openmm_geomint.inputs.quantities import Quantity
 from openmm_geomint.integrators.general import GeometricIntegrator
 from openmm_geomint.thermostats.nose_hoover_chain import NoseHooverChain

@@ -8,7 +8,7 @@ import openmm
 from openmm_geomint.barostats.base import DEFAULT_INTERVAL, Barostat
 from openmm_geomint.barostats.cell_rescaling import CellRescaling
 from openmm_geomint.barostats.langevin_piston import LangevinPiston
-from openmm_geomint.box.gauge import DEFAULT_STRAIN_STEP
+from openmm_geomint.box.stencil import DEFAULT_STRAIN_STEP
 from openmm_geomint.inputs.quantities import Quantity
 from openmm_geomint.integrators.general import GeometricIntegrator
 from openmm_geomint.thermostats.langevin import DEFAULT_FRICTION, Langevin

@@ -27,12 +27,12 @@ def draw_baths(runtime: Runtime) -> None:
     store, program = runtime.store, runtime.program
     if "kT" not in store:
         return
-    if runtime.guest and isinstance(runtime.guest.integrator, openmm.NoseHooverIntegrator):
-        _draw_inner_chains(runtime.context(), runtime.guest.integrator)
+    if runtime.inner and isinstance(runtime.inner.integrator, openmm.NoseHooverIntegrator):
+        _draw_inner_chains(runtime.context(), runtime.inner.integrator)
     values: dict[str, Any] = {name: store[name] for name in store.initial}
     values |= {v.name: v.initial for v in program.variables if v.per_dof}
     values |= {"volume": read_box(runtime.context()).diagonal().prod(), "m": 1.0, "axes": 1.0}
-    values["dt"] = read_timestep(runtime.front)
+    values["dt"] = read_timestep(runtime.outer)
     for name, spread in program.spreads.items():
         store[name] = np.random.normal(0, evaluate(spread, values))
     drawn = [v for v in program.variables if v.odd or v.log_metric != "0"]

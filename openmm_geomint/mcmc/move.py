@@ -66,7 +66,7 @@ class GeometricMove(mcmc.MCMCMove):
                 "openmmtools draws Maxwell velocities, and this integrator's are not Maxwellian, "
                 "so each move would start out of equilibrium. Use another thermostat."
             )
-        if (guest := runtime_of(integrator).guest) and guest.has_unknown_baths:
+        if (guest := runtime_of(integrator).inner) and guest.has_unknown_baths:
             raise ValueError(
                 "The inner integrator is a deterministic thermostat whose variables cannot be "
                 "drawn afresh, and starting them at rest would bias each move. Use a Langevin "

@@ -129,7 +129,7 @@ class LogReporter(Reporter):
         runtime = runtime_of(integrator) if is_ours(integrator) else None
         if (
             runtime
-            and not (self._in_stride or runtime.guest)
+            and not (self._in_stride or runtime.inner)
             and (phase := int(runtime.store["_phase"]))
         ):
             self._in_stride = True

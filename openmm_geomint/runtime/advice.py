@@ -36,7 +36,7 @@ _TARGETS = {
 def on_first_step(context: openmm.Context, program: Program, store: Store) -> None:
     facts = program.facts
     _refuse_shadowing_parameters(context, program, store.integrator)
-    if ("kT" not in store and not program.groups) or program.guest:
+    if ("kT" not in store and not program.groups) or program.inner:
         return
     velocities = read_velocities(context) * facts.axes
     twice_kinetic = facts.masses * np.sum(velocities**2, axis=1)
@@ -44,7 +44,7 @@ def on_first_step(context: openmm.Context, program: Program, store: Store) -> No
     for k, group in enumerate(program.groups or [everything]):
         kT = evaluate(group.kT, store.targets())
         cold = twice_kinetic[group.atoms].sum() < 1e-3 * group.dof * kT
-        if cold and not program.shakes and group.dof >= _FEWEST_TO_STAY_COLD:
+        if cold and not program.has_per_atom_noise and group.dof >= _FEWEST_TO_STAY_COLD:
             warn(
                 f"The particles{f' of group {k}' * bool(program.groups)} are at rest, or nearly. "
                 "This thermostat only scales their velocities, so the run may stay cold for a long "
@@ -61,7 +61,9 @@ def on_first_step(context: openmm.Context, program: Program, store: Store) -> No
     pushed = facts.frozen.any() or not all(force.conserves_momentum for force in facts.forces)
     removers = (f for f in context.getSystem().getForces() if isinstance(f, openmm.CMMotionRemover))
     pushed = pushed or len(group.atoms) < np.count_nonzero(facts.masses)
-    if (pushed or program.shakes) and any(remover.getFrequency() > 1 for remover in removers):
+    if (pushed or program.has_per_atom_noise) and any(
+        remover.getFrequency() > 1 for remover in removers
+    ):
         warn(
             "If a force or noise pushes on the System as a whole, a CMMotionRemover that skips "
             "steps drains energy, and the degrees of freedom are miscounted. Give it a frequency "
@@ -94,7 +96,7 @@ def _refuse_shadowing_parameters(
             )
 
 
-def now_and_then(context: openmm.Context, program: Program, store: Store) -> None:
+def check_precision(context: openmm.Context, program: Program, store: Store) -> None:
     kT = store.targets().get("kT", ROOM_KT)
     if math.isfinite(program.strain_step):
         check_rounding(context, program.facts, program.strain_step, kT)
@@ -108,7 +110,7 @@ def _check_heating(context: openmm.Context, program: Program, store: Store, kT: 
     """
     facts, platform = program.facts, context.getPlatform()
     moves_box = "pressure" in store or facts.barostats
-    if program.guest or not (
+    if program.inner or not (
         moves_box and facts.constrained and "Precision" in platform.getPropertyNames()
     ):
         return

@@ -38,7 +38,7 @@ class Backend:
 
     def __init__(self, integrator: openmm.CustomIntegrator, store: Store) -> None:
         self._integrator, self._store = integrator, store
-        self.front: Callable[[], openmm.Integrator] = lambda: integrator
+        self.outer: Callable[[], openmm.Integrator] = lambda: integrator
         """Gives the Context's own integrator, which may hold this one and a guest."""
         self._emitted: Mover | None = None
         self._obstacle: str | None = None
@@ -55,18 +55,18 @@ class Backend:
         `platform` is None if the integrator is only a part of the Context's. `named` are the force
         groups that a program reads by their numbers.
         """
-        gauge, first = program.gauge, self._emitted.group if self._emitted else None
+        stencil, first = program.stencil, self._emitted.group if self._emitted else None
         groups = centres.free_groups(system, program.facts.groups | named, first)
         self._obstacle = _obstacle(program, platform)
-        if gauge and not self._obstacle and not gauge.bodies.atomic and len(groups) < 2:
+        if stencil and not self._obstacle and not stencil.bodies.atomic and len(groups) < 2:
             self._obstacle = "the helper Force needs two free force groups"
-        if gauge and not self._obstacle:
+        if stencil and not self._obstacle:
             if not (self._emitted or self._bound):
-                first = None if gauge.bodies.atomic else groups[0]
+                first = None if stencil.bodies.atomic else groups[0]
                 self._emitted = self._emit(program, first)
             if first is not None and first in groups[:1] and len(groups) > 1:
-                centres.install(system, program.facts, gauge.bodies)
-            elif not (self._emitted and first is None and gauge.bodies.atomic):
+                centres.install(system, program.facts, stencil.bodies)
+            elif not (self._emitted and first is None and stencil.bodies.atomic):
                 self._obstacle = "the System has changed since the Context was first built"
         wanted = self.groups
         self._helper_mask = centres.move_to(system, groups)
@@ -103,19 +103,19 @@ class Backend:
         if (mask ^ read_groups(self._integrator)) & self._used_mask:
             self._running_mask = None
         self._hidden = hidden
-        raw.Integrator_setIntegrationForceGroups(self.front(), _signed(mask & ~hidden))
+        raw.Integrator_setIntegrationForceGroups(self.outer(), _signed(mask & ~hidden))
 
     def groups_changed(self) -> bool:
         """Since the Context was built. A CompoundIntegrator changes them behind our back."""
         return bool(read_groups(self._integrator) & self._used_mask != self._running_mask)
 
     def _emit(self, program: Program, group: int | None) -> Mover:
-        assert program.gauge
+        assert program.stencil
         orders = self._store.slots(["_permit", "_segment"])
         return Mover(
             self._integrator,
             program.facts,
-            program.gauge,
+            program.stencil,
             group,
             scratch=[PREFIX + name for name in _spare_registers(program)],
             store=f"{PREFIX}_x_start",
@@ -126,7 +126,7 @@ class Backend:
 
 
 def _spare_registers(program: Program) -> list[str]:
-    lasting = program.lasting
+    lasting = program.live_across_segments
     return [name for name in map(register, range(program.registers)) if name not in lasting]
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import openmm
 
-from openmm_geomint.algebra.builder import HELD
+from openmm_geomint.algebra.builder import BAROSTAT_OFF
 from openmm_geomint.box.transaction import all_or_nothing
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.runtime import migration
@@ -120,7 +120,7 @@ class Loader:
 
     def _kept(self) -> dict[str, float]:
         """What the user has set, as against what the run has made."""
-        switch = {HELD: self._store[HELD]} if HELD in self._store else {}
+        switch = {BAROSTAT_OFF: self._store[BAROSTAT_OFF]} if BAROSTAT_OFF in self._store else {}
         return self._store.targets() | self._settings() | switch
 
     def _rest_at(self, kept: dict[str, float]) -> None:
@@ -139,8 +139,8 @@ class Loader:
             load()
             self._check(store["_format"], store["_scheme"], kind)
             store.update(migration.own_layout(store) | settings)
-            if self._runtime.guest:
-                openmm.CompoundIntegrator.setCurrentIntegrator(self._runtime.front, 1)
+            if self._runtime.inner:
+                openmm.CompoundIntegrator.setCurrentIntegrator(self._runtime.outer, 1)
         self._runtime.write_links()
         self._runtime.expected_targets = targets | self._runtime.expected_targets
 

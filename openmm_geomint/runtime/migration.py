@@ -35,7 +35,7 @@ def converted_checkpoint(checkpoint: bytes, program: Program, store: Store) -> b
     check_format("checkpoint", version)
     names, per_dof = list(store.initial), len(store.initial_per_dof)
     named = names.index("_registers") + (version > 1) * (1 + len(program.notes))
-    lacks_scratch = version == 1 and bool(program.gauge) and not program.facts.constrained
+    lacks_scratch = version == 1 and bool(program.stencil) and not program.facts.constrained
     array = 3 * _WORD * store.particles
     end = len(checkpoint) - array * (per_dof - lacks_scratch)
     registers = (end - start) / _WORD - named

@@ -21,7 +21,7 @@ class Listener(Protocol):
     integrator: openmm.Integrator
 
     @property
-    def front(self) -> openmm.Integrator: ...
+    def outer(self) -> openmm.Integrator: ...
     def before_context(self, system: openmm.System, platform: object, alone: bool) -> None: ...
     def attach(self, context: openmm.Context) -> None: ...
     def intercept(self, context: openmm.Context, name: str, method: _Method) -> _Method:
@@ -85,7 +85,7 @@ def _creation(name: str, method: _Method) -> _Method:
         if bare and isinstance(system, openmm.System):
             refuse_second_thermostat(system, integrator)
         for listener in listeners:
-            listener.before_context(system, platform, listener.front is integrator)
+            listener.before_context(system, platform, listener.outer is integrator)
         method(self, *args)
         self.geomint_listeners = tuple(listeners)
         for listener in listeners:

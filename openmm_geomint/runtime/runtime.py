@@ -10,7 +10,7 @@ from typing import Any
 
 import openmm
 
-from openmm_geomint.algebra.builder import HELD
+from openmm_geomint.algebra.builder import BAROSTAT_OFF
 from openmm_geomint.algebra.parts import Part
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.box.lattice import allow_tilts
@@ -21,7 +21,7 @@ from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs.system import read_system
 from openmm_geomint.runtime import advice, openmm_hooks
 from openmm_geomint.runtime.backends import Backend, expected_platform
-from openmm_geomint.runtime.guest import Guest
+from openmm_geomint.runtime.inner import InnerIntegrator
 from openmm_geomint.runtime.links import IdleBarostat, Link, idle_barostats
 from openmm_geomint.runtime.loading import Loader
 from openmm_geomint.runtime.rebuilding import replace_program
@@ -61,7 +61,7 @@ class Runtime:
         self.backend = Backend(integrator, self.store)
         self.expected_targets: dict[str, float] = {}
         """The targets that a load replaced, until the user sets them or the run goes on."""
-        self.guest: Guest | None = None
+        self.inner: InnerIntegrator | None = None
         """The user's own integrator, if that makes the time steps."""
         self._idle: list[IdleBarostat] = []
         self._drivers_targets: dict[str, float] = {}
@@ -73,16 +73,16 @@ class Runtime:
         openmm_hooks.listen(self)
 
     @property
-    def front(self) -> openmm.Integrator:
+    def outer(self) -> openmm.Integrator:
         """The integrator that the user holds, and gives to the Context."""
-        return self.backend.front()
+        return self.backend.outer()
 
     @property
     def named_groups(self) -> frozenset[int]:
-        return self.guest.named_groups if self.guest else self.program.named_groups
+        return self.inner.named_groups if self.inner else self.program.named_groups
 
-    def host(self, guest: Guest, front: openmm.CompoundIntegrator) -> None:
-        self.guest, self.backend.front = guest, lambda: front
+    def host(self, guest: InnerIntegrator, front: openmm.CompoundIntegrator) -> None:
+        self.inner, self.backend.outer = guest, lambda: front
 
     def before_context(self, system: openmm.System, platform: object, alone: bool) -> None:
         if self._context and self._context():
@@ -91,8 +91,8 @@ class Runtime:
         # If the System does not fit, the first use of the integrator says so.
         with contextlib.suppress(SimulationError, ValueError):
             self.reread(system, may_replace=alone)
-        if self.guest:
-            self.guest.lend_settings(self.integrator, self.backend)
+        if self.inner:
+            self.inner.lend_settings(self.integrator, self.backend)
         name = expected_platform(platform) if alone and self._system_fits else None
         self.backend.prepare(system, self.program, name, self.named_groups)
 
@@ -113,16 +113,16 @@ class Runtime:
         if name in ("setPeriodicBoxVectors", "setState", "setPositions"):
             self._stale_forces = name != "setPositions"
         self.settle()
-        if context.getIntegrator() is not self.front:
+        if context.getIntegrator() is not self.outer:
             return method
-        if name in ("createCheckpoint", "getState") and (self._idle or self.guest):
+        if name in ("createCheckpoint", "getState") and (self._idle or self.inner):
             method = partial(self._save, name, method)
         if name in ("setState", "loadCheckpoint", "reinitialize"):
             # OpenMM loads another integrator's checkpoint as garbage, and half of its State.
             return partial(getattr(self.loader(context), name), method)
-        if self.guest and name == "setVelocitiesToTemperature":
-            return partial(self.guest.draw_velocities, method, context, self.program.facts)
-        if self.guest and name == "getState":
+        if self.inner and name == "setVelocitiesToTemperature":
+            return partial(self.inner.draw_velocities, method, context, self.program.facts)
+        if self.inner and name == "getState":
             return partial(self._as_guest, method)
         return method
 
@@ -139,10 +139,10 @@ class Runtime:
     def _as_guest(self, method: _Method, *args: Any, **kwargs: Any) -> Any:
         """The Context takes its kinetic energy from whichever part is current."""
         try:
-            openmm.CompoundIntegrator.setCurrentIntegrator(self.front, 0)
+            openmm.CompoundIntegrator.setCurrentIntegrator(self.outer, 0)
             return method(*args, **kwargs)
         finally:
-            openmm.CompoundIntegrator.setCurrentIntegrator(self.front, 1)
+            openmm.CompoundIntegrator.setCurrentIntegrator(self.outer, 1)
 
     def loader(self, context: openmm.Context) -> Loader:
         return Loader(self, context)
@@ -156,7 +156,7 @@ class Runtime:
             alike = len(facts.masses) == len(old.facts.masses)
             alike &= fingerprint(program) == fingerprint(old)
             same = alike and listing(program) == listing(old)
-            if not (same or (alike and may_replace and not self.guest)):
+            if not (same or (alike and may_replace and not self.inner)):
                 raise SimulationError(
                     "The System is not the one that this integrator was built for: its particles, "
                     "constraints, force groups or CMMotionRemover differ (degrees of freedom: "
@@ -194,7 +194,7 @@ class Runtime:
         return Targets(self.program, self.store, context, self._links(context))
 
     def set_targets(self, values: dict[str, float]) -> None:
-        if HELD in self.store and not self.store[HELD]:
+        if BAROSTAT_OFF in self.store and not self.store[BAROSTAT_OFF]:
             earlier, sees = self._drivers_targets, bool(self._idle)
             self._drivers_targets = advice.refuse_drivers_without_pv(values, earlier, sees)
         for name, value in values.items():
@@ -217,7 +217,7 @@ class Runtime:
                 link.write(context, name, targets)
 
     def _links(self, context: openmm.Context | None) -> list[Link]:
-        return [*([self.guest] if self.guest else []), *(self._idle if context else [])]
+        return [*([self.inner] if self.inner else []), *(self._idle if context else [])]
 
     def settle(self) -> None:
         """Finish the last time step, before anything looks at it or changes what it depends on."""
@@ -231,9 +231,9 @@ class Runtime:
 
     def step(self, steps: int) -> None:
         context = self.context()
-        if self.guest:
-            self.guest.lend_settings(self.integrator, self.backend)
-        if self.guest or self._idle:
+        if self.inner:
+            self.inner.lend_settings(self.integrator, self.backend)
+        if self.inner or self._idle:
             self.follow_links()
         if self.backend.groups_changed():
             # OpenMM fixes a program's force groups when it first runs.
@@ -247,7 +247,7 @@ class Runtime:
             context.getState(forces=True, groups=0)
             advice.on_first_step(context, self.program, self.store)
             parts = self.program, self.store, self.backend, self.targets
-            self._stepper = GuestStepper(self.guest, *parts) if self.guest else Stepper(*parts)
+            self._stepper = GuestStepper(self.inner, *parts) if self.inner else Stepper(*parts)
             self._until_check = 0
         if self._stale_forces:
             # Setting the box leaves OpenMM's cached forces stale. Setting velocities drops them.
@@ -259,10 +259,10 @@ class Runtime:
             while steps:
                 if not self._until_check:
                     self._until_check = _STEPS_BETWEEN_CHECKS
-                    advice.now_and_then(context, self.program, self.store)
+                    advice.check_precision(context, self.program, self.store)
                 made = min(steps, self._until_check)
                 steps, self._until_check = steps - made, self._until_check - made
-                if self.guest:
+                if self.inner:
                     self._as_guest(self._stepper.advance, context, made)
                 else:
                     self._stepper.advance(context, made)

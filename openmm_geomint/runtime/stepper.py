@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import openmm
 
-from openmm_geomint.algebra.builder import HELD
+from openmm_geomint.algebra.builder import BAROSTAT_OFF
 from openmm_geomint.box.cell import AFTER, BEFORE, ON_STEP, Cell
 from openmm_geomint.box.lattice import BLOWN_UP
 from openmm_geomint.box.reading import read_count, read_time, read_timestep, write_count, write_time
@@ -17,7 +17,7 @@ from openmm_geomint.compiler.program import Program
 from openmm_geomint.compiler.schedule import Plan, Segment
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.runtime.backends import Backend
-from openmm_geomint.runtime.guest import Guest
+from openmm_geomint.runtime.inner import InnerIntegrator
 from openmm_geomint.runtime.interpreter import Routine
 from openmm_geomint.runtime.store import Store
 from openmm_geomint.runtime.targets import Targets
@@ -57,12 +57,15 @@ class Stepper:
         bare = tuple(tuple(t for t in step if isinstance(t, Segment)) for step in plan)
         follows_phase = program.follows_phase and not stops
         self._steps = [
-            _steps(p, follows_phase, program, store) for p in (plan, bare)[: 1 + (HELD in store)]
+            _steps(p, follows_phase, program, store)
+            for p in (plan, bare)[: 1 + (BAROSTAT_OFF in store)]
         ]
         self._period = len(plan)
         self._momenta = [v.name for v in program.variables if v.odd and not v.per_dof]
         self._momentum_slots = store.slots(self._momenta)
-        self._counters = store.slots(["_phase", "_ramp_steps", *[HELD] * (HELD in store)])
+        self._counters = store.slots(
+            ["_phase", "_ramp_steps", *[BAROSTAT_OFF] * (BAROSTAT_OFF in store)]
+        )
         self._orders = store.slots(["_permit", "_segment"])
         self._measured: dict[Hashable, Any] = {}
         self._stage = ON_STEP
@@ -99,11 +102,11 @@ class Stepper:
         That takes an evaluation, and the move then takes the kick back. So it waits until someone
         looks, which nobody does between the short calls that a Simulation makes.
         """
-        gauge = self._program.gauge
-        assert gauge
+        stencil = self._program.stencil
+        assert stencil
         cell = self._backend.cell(context, {}, self._stage)
         try:
-            cell.go_to(ON_STEP, gauge)
+            cell.go_to(ON_STEP, stencil)
             cell.commit()
             self._stage = ON_STEP
         except openmm.OpenMMException:
@@ -210,7 +213,7 @@ class Stepper:
 class GuestStepper(Stepper):
     """The user's own integrator makes the time steps. Our program only draws the piston's noise."""
 
-    def __init__(self, guest: Guest, *arguments: Any) -> None:
+    def __init__(self, guest: InnerIntegrator, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._guest = guest
 
@@ -255,7 +258,7 @@ class GuestStepper(Stepper):
 
 
 def _steps(plan: Plan, follows_phase: bool, program: Program, store: Store) -> list[_Step]:
-    lasting = program.lasting
+    lasting = program.live_across_segments
     blocks = {task for step in plan for task in step if isinstance(task, tuple)}
     routines = {block: Routine(block, store, lasting) for block in blocks}
     # A segment may come twice in a step, so each gets an identity of its own.

@@ -13,7 +13,7 @@ from itertools import combinations
 import numpy as np
 
 from openmm_geomint.algebra import expressions
-from openmm_geomint.algebra.builder import GROUP, HOLD, SETTING, Builder, Time
+from openmm_geomint.algebra.builder import FREEZE_ADAPTATION, GROUP, SETTING, Builder, Time
 from openmm_geomint.algebra.combinators import Composite, Repeat
 from openmm_geomint.algebra.statements import Assign, Block, map_bodies, rename
 from openmm_geomint.algebra.variables import Group, Variable
@@ -68,7 +68,7 @@ class Groups(Composite):
                 own = {name: f"{name}_group{k}" for name in variables if name != "kT"}
                 names = own | {"kT": kTs[k]}
                 for name, value in notes.items():
-                    if name != HOLD and not name.startswith(SETTING):
+                    if name != FREEZE_ADAPTATION and not name.startswith(SETTING):
                         names[name] = builder.note(f"{name}_group{k}", value)
                     elif all(other.get(name, value) == value for _, _, other, _ in written):
                         builder.note(name, value)

@@ -3,7 +3,7 @@
 import numpy as np
 import openmm
 
-from openmm_geomint.algebra.builder import HOLD
+from openmm_geomint.algebra.builder import FREEZE_ADAPTATION
 from openmm_geomint.box.reading import read_box, read_positions, read_velocities
 from openmm_geomint.inputs.quantities import plain
 from openmm_geomint.inputs.system import Array
@@ -32,7 +32,7 @@ class PhaseSpace:
         """Set the baths moving, and then stop the scheme from adapting its settings."""
         self.integrator.step(self.span)
         store = runtime_of(self.integrator).store
-        store.update({name: 1 for name in ("hold_H0", HOLD) if name in store})
+        store.update({name: 1 for name in ("hold_H0", FREEZE_ADAPTATION) if name in store})
 
     def refine(self, factor: int) -> None:
         self.integrator.setStepSize(self.timestep / factor)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import openmm
 
-from openmm_geomint.algebra.builder import HOLD
+from openmm_geomint.algebra.builder import FREEZE_ADAPTATION
 from openmm_geomint.analysis.results import with_error
 from openmm_geomint.barostats.around import AUDITS
 from openmm_geomint.box.lattice import BLOWN_UP
@@ -111,7 +111,7 @@ def check_moves(run: Observer, moves: int, limit: float) -> Check:
     """The drift of the box's moves alone, since `with_barostat`'s integrator conserves nothing."""
     integrator, store = run.integrator, runtime_of(run.integrator).store
     integrator.step(10 * run.period)
-    store[HOLD], errors = 1, np.zeros(moves)
+    store[FREEZE_ADAPTATION], errors = 1, np.zeros(moves)
     for i in range(moves):
         store[AUDITS] = 0
         integrator.step(run.period)

@@ -18,7 +18,7 @@ from openmm_geomint.algebra.variables import Variable
 from openmm_geomint.barostats.piston.loads import Load
 from openmm_geomint.barostats.piston.mass import TunePiston
 from openmm_geomint.barostats.piston.piston import Piston, Reading, ScaleBox, Strain
-from openmm_geomint.barostats.piston.push import Push
+from openmm_geomint.barostats.piston.virial import MeasureVirial
 from openmm_geomint.thermostats.placement import Particles
 
 
@@ -55,7 +55,7 @@ class Coupling:
     ) -> None:
         self._builder, self._barostat, self._load = builder, barostat, load
         self.piston, self.temperature = piston, steps.temperature
-        self.push = Push.of(builder, piston, steps.outer_kicks)
+        self.push = MeasureVirial.of(builder, piston, steps.outer_kicks)
 
     @property
     def components(self) -> list[str]:

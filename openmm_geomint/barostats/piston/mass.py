@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from openmm_geomint.algebra.builder import HELD, HOLD, Builder
+from openmm_geomint.algebra.builder import BAROSTAT_OFF, FREEZE_ADAPTATION, Builder
 from openmm_geomint.algebra.host import Action, StartOver
 from openmm_geomint.barostats.piston.piston import Piston, Reading
 from openmm_geomint.box.cell import BoxTooSmall, Cell
@@ -66,8 +66,8 @@ class TunePiston(Action):
             reading.kinetic,
             kick,
         )
-        settings += (builder.note(HOLD),)
-        builder.note(HELD)
+        settings += (builder.note(FREEZE_ADAPTATION),)
+        builder.note(BAROSTAT_OFF)
         state = (builder.note(_NOTE), *CHECKS, self.mass_variable, *self.momenta)
         builder.call(self, *settings, *state, outputs=state)
 
@@ -139,7 +139,7 @@ class TunePiston(Action):
         piston, U = self.piston, []
         for n in range(-2, 3):
             with contextlib.suppress(BoxTooSmall):
-                U.append(cell.energy_at(piston.gauge, n * _STRAIN_STEP * strain))
+                U.append(cell.energy_at(piston.stencil, n * _STRAIN_STEP * strain))
         curvature = np.abs(np.diff(U, 2)).max(initial=0) / _STRAIN_STEP**2
         outside = np.trace(strain) ** 2 * abs(pressure) * cell.volume
         total = curvature + 2 * piston.drag(strain) ** 2 * kinetic + outside

@@ -11,8 +11,8 @@ import numpy as np
 from openmm_geomint.algebra.host import Action
 from openmm_geomint.box import shapes
 from openmm_geomint.box.cell import Cell
-from openmm_geomint.box.gauge import Gauge
 from openmm_geomint.box.lattice import Triangle, triangle
+from openmm_geomint.box.stencil import VirialStencil
 from openmm_geomint.inputs.bodies import bodies_of
 from openmm_geomint.inputs.system import Array, SystemFacts
 
@@ -49,7 +49,7 @@ class Piston:
         self.bodies = bodies_of(facts, scaling).sampled
         self.dimensions = d = facts.dimensions
         self.strains = shapes.strains(cell, fixed_axes, d)
-        self.gauge = Gauge(self.bodies, tuple(self.strains.values()), strain_step)
+        self.stencil = VirialStencil(self.bodies, tuple(self.strains.values()), strain_step)
         free = self.bodies.count - facts.removes_momentum
         if free < 1:
             raise ValueError(
@@ -62,7 +62,7 @@ class Piston:
         self.drags = {name: self.drag(strain) for name, strain in self.strains.items()}
         self.weights = {name: self.weight(strain) for name, strain in self.strains.items()}
         # Each element of a strain is 1 in at most one component, and 0 in the others.
-        columns = zip(*map(triangle, self.gauge.strains), strict=True)
+        columns = zip(*map(triangle, self.stencil.strains), strict=True)
         self._elements = itemgetter(*((*column, 1).index(1) for column in columns))
 
     def strain(self, amounts: Sequence[float]) -> Triangle:
@@ -92,7 +92,7 @@ class PistonAction(Action):
 
     @property
     def strain_step(self) -> float:
-        return self.piston.gauge.step
+        return self.piston.stencil.step
 
 
 class ScaleBox(PistonAction):

@@ -7,7 +7,7 @@ from openmm import unit
 
 from openmm_geomint.barostats.base import DEFAULT_INTERVAL
 from openmm_geomint.barostats.nose_andersen import AndersenPiston, NoseAndersen
-from openmm_geomint.box.gauge import DEFAULT_STRAIN_STEP
+from openmm_geomint.box.stencil import DEFAULT_STRAIN_STEP
 from openmm_geomint.inputs.quantities import Quantity, count, number
 from openmm_geomint.integrators.general import GeometricIntegrator
 from openmm_geomint.integrators.scheme import SchemeIntegrator

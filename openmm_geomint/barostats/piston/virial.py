@@ -15,36 +15,38 @@ from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.algebra.respa import Level
 from openmm_geomint.barostats.piston.piston import Piston, Reading
 from openmm_geomint.box.cell import BEFORE, ON_STEP, Cell
-from openmm_geomint.box.gauge import Gauge
 from openmm_geomint.box.reading import Groups, only
+from openmm_geomint.box.stencil import VirialStencil
 
 
 @dataclass(frozen=True)
-class Push(Action):
+class MeasureVirial(Action):
     """Each call stands for half of the piston's kick, so a whole move makes two."""
 
     piston: Piston
-    _gauge: Gauge
+    _stencil: VirialStencil
     reads = frozenset({"x", "v", "box"})
     writes = frozenset({"v"})
 
     @classmethod
-    def of(cls, builder: Builder, piston: Piston, kicks: tuple[Level, ...]) -> "Push":
+    def of(cls, builder: Builder, piston: Piston, kicks: tuple[Level, ...]) -> "MeasureVirial":
         joined = bool(kicks) and builder.joins
         reads = builder.maxwellian or joined
-        return cls(piston, replace(piston.gauge, kicks=kicks * reads, joined=joined, kinetic=reads))
+        return cls(
+            piston, replace(piston.stencil, kicks=kicks * reads, joined=joined, kinetic=reads)
+        )
 
     @property
-    def gauge(self) -> Gauge:
-        return self._gauge
+    def stencil(self) -> VirialStencil:
+        return self._stencil
 
     @property
     def take_kick(self) -> list[Propagator]:
         """What has to stand between a time step and the first strain."""
-        return [_TakeKick(self.gauge)] * self.gauge.joined
+        return [_TakeKick(self.stencil)] * self.stencil.joined
 
     def read(self, builder: Builder) -> Reading:
-        kinetic, *virials = (builder.temporary() for _ in range(1 + len(self.gauge.strains)))
+        kinetic, *virials = (builder.temporary() for _ in range(1 + len(self.stencil.strains)))
         builder.call(self, outputs=("box_volume", kinetic, *virials))
         kinetic = kinetic if builder.maxwellian else "(dof*kT)"
         pairs = zip(self.piston.drags.items(), virials, strict=True)
@@ -52,26 +54,26 @@ class Push(Action):
 
     @property
     def evaluations(self) -> Sequence[Groups]:
-        groups = [only(group) for group, _ in self.gauge.kicks] or [None]
-        return groups * 2 * len(self.gauge.strains)
+        groups = [only(group) for group, _ in self.stencil.kicks] or [None]
+        return groups * 2 * len(self.stencil.strains)
 
     @property
     def transfers(self) -> int:
-        return 2 * len(self.gauge.strains) * (1 + len(self.gauge.kicks))
+        return 2 * len(self.stencil.strains) * (1 + len(self.stencil.kicks))
 
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
-        kinetic, virials = cell.push(self._gauge)
+        kinetic, virials = cell.push(self._stencil)
         return cell.volume, kinetic, *virials
 
     def __str__(self) -> str:
-        return f"{'half_kick_and_' * self.gauge.joined}push_of_{self.piston.bodies}"
+        return f"{'half_kick_and_' * self.stencil.joined}push_of_{self.piston.bodies}"
 
 
 @dataclass(frozen=True)
 class _TakeKick(Propagator, Action):
     """The runtime leaves that half kick out, unless someone has looked at the state since."""
 
-    _gauge: Gauge
+    _stencil: VirialStencil
     reads = writes = frozenset({"v"})
     takes_kick = True
     label = "kick"
@@ -81,7 +83,7 @@ class _TakeKick(Propagator, Action):
 
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
         if cell.stage == ON_STEP:
-            cell.go_to(BEFORE, self._gauge)
+            cell.go_to(BEFORE, self._stencil)
         return ()
 
     def __str__(self) -> str:

@@ -11,10 +11,10 @@ from openmm_geomint.inputs.system import Array
 
 DEFAULT_STRAIN_STEP = 5e-4
 
-Stencil = tuple[tuple[float, float, float], ...]
+Formula = tuple[tuple[float, float, float], ...]
 # Multiples of a strain step, each with its weights for the slope and for the value at zero.
-_CENTRAL: Stencil = ((-1, -0.5, 0.5), (1, 0.5, 0.5))
-_ONE_SIDED: tuple[Stencil, ...] = (
+_CENTRAL: Formula = ((-1, -0.5, 0.5), (1, 0.5, 0.5))
+_ONE_SIDED: tuple[Formula, ...] = (
     ((0, -1.5, 1), (1, 2, 0), (2, -0.5, 0)),
     ((0, 1.5, 1), (-1, -2, 0), (-2, 0.5, 0)),
     ((1, -2.5, 3), (2, 4, -3), (3, -1.5, 1)),
@@ -41,7 +41,7 @@ def probe_at(strain: Array, component: int = 0, slope: float = 0.0, weight: floa
 
 
 @dataclass(frozen=True, eq=False)
-class Gauge:
+class VirialStencil:
     bodies: Bodies
     strains: tuple[Array, ...]
     """One for each component of the piston."""
@@ -59,8 +59,8 @@ class Gauge:
     def probes(self, box: Triangle) -> list[Probe]:
         if not self.shears:
             return self._central
-        stencils = [_stencil(box, self.step * strain) for strain in self.strains]
-        return self._central if set(stencils) == {_CENTRAL} else self._probes(stencils)
+        formulas = [_formula(box, self.step * strain) for strain in self.strains]
+        return self._central if set(formulas) == {_CENTRAL} else self._probes(formulas)
 
     @cached_property
     def shears(self) -> bool:
@@ -70,19 +70,19 @@ class Gauge:
     def _central(self) -> list[Probe]:
         return self._probes([_CENTRAL] * len(self.strains))
 
-    def _probes(self, stencils: Sequence[Stencil]) -> list[Probe]:
+    def _probes(self, formulas: Sequence[Formula]) -> list[Probe]:
         return [
-            probe_at(n * self.step * strain, k, slope / self.step, weight / len(stencils))
-            for k, (strain, stencil) in enumerate(zip(self.strains, stencils, strict=True))
-            for n, slope, weight in stencil
+            probe_at(n * self.step * strain, k, slope / self.step, weight / len(formulas))
+            for k, (strain, formula) in enumerate(zip(self.strains, formulas, strict=True))
+            for n, slope, weight in formula
         ]
 
 
-def _stencil(box: Triangle, step: Array) -> Stencil:
+def _formula(box: Triangle, step: Array) -> Formula:
     """One that does not straddle a change of basis, where PME's grid changes."""
 
-    def smooth(stencil: Stencil) -> bool:
-        shifts = [reduced(plus_product(box, box, triangle(n * step)))[1] for n, _, _ in stencil]
+    def smooth(formula: Formula) -> bool:
+        shifts = [reduced(plus_product(box, box, triangle(n * step)))[1] for n, _, _ in formula]
         return all(shift == shifts[0] for shift in shifts)
 
     if step.diagonal().any():

@@ -26,7 +26,7 @@ _UNSUITED = {
 }
 
 
-class Guest(Link):
+class InnerIntegrator(Link):
     """It is also the link that keeps its temperature and the piston's the same."""
 
     def __init__(self, integrator: openmm.Integrator, system: openmm.System) -> None:
