@@ -1,8 +1,8 @@
-"""The time and the memory that building an MTKIntegrator and its Context take, by size."""
+"""The time that building an MTKIntegrator and its Context take, by size."""
 
 import time
-import tracemalloc
 
+import numpy as np
 import openmm
 
 from benchmarks import systems
@@ -10,29 +10,26 @@ from benchmarks.timing import heading, row
 from openmm_geomint import MTKIntegrator
 
 
-def measure(atoms):
-    system, _ = systems.water_without_forces(atoms)
+def timed(function, *arguments):
     start = time.perf_counter()
-    integrator = MTKIntegrator(system, 300, 1, 0.002)
-    built = time.perf_counter()
-    systems.context_on("OpenCL", system, integrator)
-    ours = time.perf_counter() - built
+    result = function(*arguments)
+    return time.perf_counter() - start, result
 
-    system, _ = systems.water_without_forces(atoms)
-    begun = time.perf_counter()
-    systems.context_on("OpenCL", system, openmm.VerletIntegrator(0.002))
-    stock = time.perf_counter() - begun
 
-    tracemalloc.start()
-    MTKIntegrator(system, 300, 1, 0.002)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return built - start, ours, stock, peak / 1e6
+def measure(atoms):
+    """A System without pair forces is the hardest case, since its stock Context is the quickest."""
+    system, stock = (systems.water_without_forces(atoms)[0] for _ in range(2))
+    building, integrator = timed(MTKIntegrator, system, 300, 1, 0.002)
+    ours, _ = timed(systems.context_on, "OpenCL", system, integrator)
+    stock.addForce(openmm.MonteCarloBarostat(1, 300))
+    langevin = openmm.LangevinMiddleIntegrator(300, 1, 0.002)
+    theirs, _ = timed(systems.context_on, "OpenCL", stock, langevin)
+    return building, ours, theirs, ours / theirs
 
 
 def main(options):
     measure(300)  # compiles the kernels
-    columns = "Integrator (s)", "OpenCL Context (s)", "Verlet's Context (s)", "Peak memory (MB)"
-    heading("Atoms", *columns)
+    heading("Atoms", "Integrator (s)", "OpenCL Context (s)", "Stock Context (s)", "Ratio")
     for atoms in (25_000, 250_000):
-        row(f"{atoms:,}", *(f"{figure:.1f}" for figure in measure(atoms)))
+        figures = np.median([measure(atoms) for _ in range(options.rounds or 5)], axis=0)
+        row(f"{atoms:,}", *(f"{figure:.2f}" for figure in figures))

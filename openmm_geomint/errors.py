@@ -1,9 +1,12 @@
 """The error of a run that cannot go on, and warnings. Bad input is a ValueError or TypeError."""
 
+import os
 import sys
 import warnings
 
 import openmm
+
+_LIBRARIES = tuple(os.path.dirname(file) + os.sep for file in (__file__, openmm.__file__))
 
 
 class SimulationError(openmm.OpenMMException):
@@ -11,11 +14,8 @@ class SimulationError(openmm.OpenMMException):
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """A warning that points at the nearest line outside this package and OpenMM."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _LIBRARIES:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
-
-
-_LIBRARIES = ("openmm_geomint", "openmm", "contextlib")
+    """Issue a warning. From Python 3.12 on, it points at the line in the user's script."""
+    if sys.version_info >= (3, 12):
+        warnings.warn(message, category, skip_file_prefixes=_LIBRARIES)
+    else:
+        warnings.warn(message, category, stacklevel=2)

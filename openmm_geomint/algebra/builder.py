@@ -30,8 +30,8 @@ if TYPE_CHECKING:
 
 MOST_STATEMENTS = 20_000
 TEMPORARY = "_t"
-# Negative in every step of a run but its first.
-PERMIT = "_permit"
+# This is 1 in every step of a run but its first, and after a move that has made the kick.
+SKIP_OPENING = "_skip_opening"
 # While this is 1, the scheme adapts none of its settings, and so is exactly reversible.
 FREEZE_ADAPTATION = "_hold"
 # While this is 1, the barostat leaves the box alone.
@@ -113,6 +113,11 @@ class Builder:
             return (*block[:at], *self._draws, *block[at:])
 
         return with_draws(tuple(self._blocks[0]))
+
+    @property
+    def so_far(self) -> list[Statement]:
+        """The statements of the block that is being written."""
+        return self._blocks[-1]
 
     @property
     def maxwellian(self) -> bool:
@@ -252,7 +257,7 @@ class Builder:
         """Assign to a declared variable, but only in a step before which Python may have acted."""
         with self.capture() as body:
             self.assign(target, expression)
-        self.add(*self.loop(body, self.let(f"step({PERMIT})")))
+        self.add(*self.loop(body, self.let(f"1 - {SKIP_OPENING}")))
 
     def remove_momentum(self) -> None:
         """Have the System's CMMotionRemover act here as well."""

@@ -40,6 +40,11 @@ RANDOM = frozenset({"gaussian", "uniform"})
 
 _NAMESPACE: dict[str, Any] = {name: f for name, (_, f) in _SCALAR_FUNCTIONS.items()}
 _NAMESPACE["__builtins__"] = {}
+_ON_FLOATS: dict[str, Any] = {
+    name: getattr(math, name) for name in _NAMESPACE if name in vars(math)
+}
+_ON_FLOATS |= {"abs": abs, "min": min, "max": max, "select": lambda a, b, c: b if a else c}
+_ON_FLOATS |= {"step": lambda a: float(a >= 0), "delta": lambda a: float(a == 0)}
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub)
 # A Context parameter may be called "lambda", which Python would not parse.
 _KEYWORD = re.compile(rf"\b({'|'.join(keyword.kwlist)})\b")
@@ -216,10 +221,10 @@ def as_python(text: str) -> str:
     return ast.unparse(_parse(text))
 
 
-def define(source: str, objects: Mapping[str, Any]) -> Any:
+def define(source: str, objects: Mapping[str, Any], on_floats: bool) -> Any:
     """Run the source of one function, whose expressions came from `as_python`, and return it."""
     defined: dict[str, Any] = {}
-    exec(source, _NAMESPACE | dict(objects), defined)
+    exec(source, _NAMESPACE | (_ON_FLOATS if on_floats else {}) | dict(objects), defined)
     return defined.popitem()[1]
 
 

@@ -3,11 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from openmm_geomint.box.cell import Cell
 from openmm_geomint.box.reading import Groups
 from openmm_geomint.box.stencil import VirialStencil
+from openmm_geomint.inputs.bodies import Bodies
 
 
 class StartOver(Exception):
@@ -15,6 +16,9 @@ class StartOver(Exception):
 
     def __init__(self, values: dict[str, float], factors: dict[str, float]) -> None:
         self.values, self.factors = values, factors
+
+    def applied_to(self, present: Any) -> dict[str, float]:
+        return self.values | {name: f * present[name] for name, f in self.factors.items()}
 
 
 class Action(ABC):
@@ -29,8 +33,13 @@ class Action(ABC):
     """Whether it takes over the half kick of the time step beside it."""
 
     @property
+    def bodies(self) -> Bodies | None:
+        """Those whose centres it strains, if it does."""
+        return None
+
+    @property
     def stencil(self) -> VirialStencil | None:
-        """The stencil with which it measures the particles' push, if it does."""
+        """That with which it measures the virial, if it does. Its input is then a kick's stage."""
         return None
 
     @property

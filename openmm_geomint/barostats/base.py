@@ -108,7 +108,7 @@ class Barostat(Part, ABC):
         move = self.move(builder, coupling)
         parts = move.parts if isinstance(move, Trotter) else (move,)
         stride = RandomStride if builder.draws > draws else Stride
-        return steps.around(stride, Trotter(*coupling.push.take_kick, *parts), self.interval)
+        return steps.around(stride, Trotter(*coupling.virial.take_kick, *parts), self.interval)
 
     def couple(self, builder: Builder, steps: Steps) -> Coupling:
         scaling = self.scaling_for(builder.facts)

@@ -87,7 +87,6 @@ class _Move(Propagator):
         coupling, piston, kT = self.coupling, self.coupling.piston, self.coupling.kT
         halves = {name: builder.note(f"_half_step_{name}") for name in coupling.components}
         coupling.strain(halves)
-        coupling.forces()
         for name, force in coupling.forces(self.tune).items():
             half, trace = halves[name], np.trace(piston.strains[name])
             per_volume = f"{t}^2/({2 * piston.weights[name]!r}*cell_inertia)"

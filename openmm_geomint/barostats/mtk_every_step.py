@@ -89,7 +89,7 @@ class _Virial(PistonAction):
         assert isinstance(cell, HostCell)
         (virial,), _ = cell.virials(self.piston.stencil, self.differenced)
         if self.exact:
-            virial += cell.exact_virial(self.piston.bodies, self.exact)
+            virial += cell.exact_virial(self.exact)
         return (virial,)
 
     def __str__(self) -> str:

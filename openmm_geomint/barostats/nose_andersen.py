@@ -94,7 +94,7 @@ class _Grow(PistonAction, Propagator):
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
         piston = self.piston
         amounts = [np.log1p(inputs[0] / cell.volume) / piston.dimensions]
-        cell.deform(piston.bodies, piston.strain(amounts), piston.speed_up(amounts))
+        cell.deform(piston.strain(amounts), piston.speed_up(amounts))
         return (cell.volume,)
 
     def __str__(self) -> str:

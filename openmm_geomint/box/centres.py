@@ -1,87 +1,94 @@
-"""The helper Force, which tells each atom the centre of its body.
+"""The helper Force, which tells each atom on a device where the centre of its body is.
 
 A per-DOF step cannot sum over a molecule, but a Force can. Write [y] for a function that has the
-value of y and no gradient. The energy -(x - [x]).[R] is zero, and puts the force R on the atom at
-x and none on the atoms that make up R. A twin of the opposite sign, in another force group,
-cancels it wherever all groups are evaluated.
+value of y and no gradient. The energy (x - [x]).[x - R]/COMPLIANCE is zero, and gives the atom at x
+the force (R - x)/COMPLIANCE. That formula is in place only while a Context of ours is being built.
+At all other times the helper's energy is "0", so it does nothing in any other Context.
 
 A CustomCentroidBondForce would be the natural choice, but GPU platforms fuse all its groups into
 one molecule, and then stop sorting the atoms.
 """
 
-from collections.abc import Collection
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import openmm
+from openmm import _openmm as raw
 
+from openmm_geomint.box.reading import read_positions, vectors_of
+from openmm_geomint.box.system_view import add_unseen, all_forces
 from openmm_geomint.inputs.bodies import Bodies
 from openmm_geomint.inputs.system import HELPER_NAME, SystemFacts, is_helper
 
-# Scripts number their groups up from 0, or down from 31.
-_PREFERRED = (*range(27, -1, -1), *range(28, 32))
+COMPLIANCE = 4096
+"""In nm^2 mol/kJ. A GPU's forces then resolve 1e-6 nm, and water adds 2e-5 to those of getState."""
+# A bond has a body's three sample atoms, and one more. It serves the first 2 or 3, or the 4th.
+_PARAMETERS, _IDLE_BOND = ("w2", "w3", "serves"), ((0, 0, 0, 0), (0.0, 0.0, 0.0))
+_SERVED = (*["delta(floor(serves/2) - 1)"] * 2, "delta(serves - 3)", "delta(serves - 4)")
 
 
-def helper_of(system: openmm.System) -> list[openmm.CustomCompoundBondForce]:
-    """The helper and its twin, or nothing."""
-    pair = filter(is_helper, system.getForces())
-    return sorted(pair, key=lambda force: force.getEnergyFunction() != _energy("-"))
+def switch_off_helpers(system: openmm.System) -> set[int]:
+    """A System from an earlier release has two that must cancel. Returns the groups of any."""
+    helpers = list(filter(is_helper, all_forces(system)))
+    for force in helpers:
+        force.setEnergyFunction("0")
+    return {force.getForceGroup() for force in helpers}
 
 
-def without_helper(system: openmm.System) -> openmm.System:
-    """The System itself if it has none, and otherwise a copy."""
-    indices = [i for i, force in enumerate(system.getForces()) if is_helper(force)]
-    if indices:
-        system = openmm.XmlSerializer.clone(system)
-    for index in reversed(indices):
-        system.removeForce(index)
-    return system
+@contextmanager
+def helper_active(
+    system: openmm.System, facts: SystemFacts, bodies: Bodies, group: int
+) -> Iterator[None]:
+    """Another Context may hold the helper, so it is added once, and then brought up to date."""
+    force = next((f for f in all_forces(system) if f.getName() == HELPER_NAME), None)
+    if force is None:
+        force = openmm.CustomCompoundBondForce(4, "0")
+        force.setName(HELPER_NAME)
+        for name in _PARAMETERS:
+            force.addPerBondParameter(name)
+        add_unseen(system, force)
+    bonds, this = _bonds(facts, bodies), force.this
+    for i in range(force.getNumBonds()):
+        # A Force cannot lose a bond, so those that are left over do nothing.
+        raw.CustomCompoundBondForce_setBondParameters(this, i, *next(bonds, _IDLE_BOND))
+    for atoms, parameters in bonds:
+        raw.CustomCompoundBondForce_addBond(this, atoms, parameters)
+    force.setForceGroup(group)
+    try:
+        force.setEnergyFunction(_energy())
+        yield
+    finally:
+        force.setEnergyFunction("0")
 
 
-def free_groups(system: openmm.System, taken: Collection[int], first: int | None) -> list[int]:
-    """The groups that the pair could have, from `first` and its present ones on."""
-    present = [force.getForceGroup() for force in helper_of(system)]
-    choices = dict.fromkeys((first, *present, *_PREFERRED))
-    return [group for group in choices if group is not None and group not in taken]
+def gives_centres(context: openmm.Context, facts: SystemFacts, bodies: Bodies, group: int) -> bool:
+    """False if the platform adds anything else to the helper's group, as UseCpuPme would."""
+    x = read_positions(context)
+    found = COMPLIANCE * vectors_of(
+        context.getState(forces=True, groups={group}), openmm.State.Forces
+    )
+    errors = (x + found - bodies.spread(bodies.centres(x)))[facts.masses > 0]
+    return not np.abs(errors).max() > 1e-4 + 1e-5 * np.abs(x).max()
 
 
-def move_to(system: openmm.System, groups: list[int]) -> int:
-    """Put any pair in the first of these groups, and return the mask of those that it got."""
-    pair = helper_of(system)
-    # With too few groups the two share one, and cancel there.
-    for force, group in zip(pair, (groups or [0]) * len(pair), strict=False):
-        force.setForceGroup(group)
-    return sum(1 << group for group in groups[: len(pair)])
-
-
-def install(system: openmm.System, facts: SystemFacts, bodies: Bodies) -> None:
-    """Add the pair, or bring it up to date. Another Context may hold it, so none is replaced."""
-    present = {force.getEnergyFunction(): force for force in helper_of(system)}
+def _bonds(facts: SystemFacts, bodies: Bodies) -> Iterator[tuple[Any, Any]]:
     picks, shares = bodies.samples
-    atoms = np.column_stack([np.arange(len(picks)), picks]).tolist()
+    atoms, distinct = np.arange(len(picks)), 1.0 + (np.diff(picks) != 0).sum(axis=1)
     # A virtual site would pass its force on to its parents.
-    parameters = np.column_stack([facts.masses > 0, shares[:, 1:]]).tolist()
-    for sign in "-+":
-        force = present.get(_energy(sign)) or _add_force(system, sign)
-        known = force.getNumBonds()
-        for i in range(known):
-            force.setBondParameters(i, atoms[i], parameters[i])
-        for i in range(known, len(atoms)):
-            force.addBond(atoms[i], parameters[i])
+    others = (facts.masses > 0) & (picks != atoms[:, None]).all(axis=1)
+    kept = others | ((picks[:, 0] == atoms) & (distinct > 1))
+    columns = (*picks.T, atoms), (*shares.T[1:], np.where(others, 4.0, distinct))
+    rows = (zip(*(column[kept].tolist() for column in part), strict=True) for part in columns)
+    return zip(*rows, strict=True)
 
 
-def _add_force(system: openmm.System, sign: str) -> openmm.CustomCompoundBondForce:
-    force = openmm.CustomCompoundBondForce(4, _energy(sign))
-    force.setName(HELPER_NAME)
-    for name in ("moves", "w3", "w4"):
-        force.addPerBondParameter(name)
-    system.addForce(force)
-    return force
-
-
-def _energy(sign: str) -> str:
+def _energy() -> str:
     def held(y: str) -> str:
         return f"floor(2^40*({y}))/2^40"
 
-    centres = {a: f"{a}2 + w3*({a}3 - {a}2) + w4*({a}4 - {a}2)" for a in "xyz"}
-    terms = (f"({a}1 - {held(a + '1')})*{held(R)}" for a, R in centres.items())
-    return f"0 {sign} moves*({' + '.join(terms)})"
+    pairs = [(f"{a}{i}", a, on) for a in "xyz" for i, on in enumerate(_SERVED, 1)]
+    terms = (f"{on}*({x} - {held(x)})*{held(f'{x} - {a}1 - R{a}')}" for x, a, on in pairs)
+    centres = (f"R{a} = w2*({a}2 - {a}1) + w3*({a}3 - {a}1)" for a in "xyz")
+    return "; ".join([f"({' + '.join(terms)})/{COMPLIANCE}", *centres])

@@ -1,14 +1,15 @@
 """Box vectors as a matrix of rows: strains, and OpenMM's reduced form."""
 
 import math
-from collections.abc import Sequence
-from operator import add
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from operator import add, sub
 
 import numpy as np
 import openmm
 
 from openmm_geomint.errors import SimulationError
-from openmm_geomint.inputs.system import Array
+from openmm_geomint.inputs.system import Array, SystemFacts
 
 Triangle = tuple[float, ...]
 """A lower triangular matrix, as xx, yx, yy, zx, zy, zz.
@@ -26,6 +27,14 @@ BLOWN_UP = (
     "The simulation has blown up. Minimise the energy first, or use a shorter time step or a "
     "longer barostat_time."
 )
+_COLLAPSED = (
+    "The cell has changed shape, and a liquid does not resist that, so a free cell flattens "
+    "without limit. For a liquid use cell='isotropic', or hold axes with fixed_axes."
+)
+
+
+class BoxTooSmall(SimulationError):
+    """A strain would take the box below twice the cutoff."""
 
 
 def triangle(lower: Array) -> Triangle:
@@ -53,7 +62,16 @@ def plus_product(total: Triangle, left: Triangle, right: Triangle) -> Triangle:
 
 def compose(first: Triangle, second: Triangle) -> Triangle:
     """(1 + first)(1 + second) - 1."""
-    return plus_product(tuple(map(add, first, second)), first, second)
+    return second if first is ZERO else plus_product(tuple(map(add, first, second)), first, second)
+
+
+def relative(first: Triangle, second: Triangle) -> Triangle:
+    """The change that leads from the first to the second: (1 + first)^-1 (1 + second) - 1."""
+    xx, yx, yy, zx, zy, zz = first
+    XX, YX, YY, ZX, ZY, ZZ = map(sub, second, first)
+    XX, YY = XX / (1 + xx), YY / (1 + yy)
+    YX = (YX - yx * XX) / (1 + yy)
+    return XX, YX, YY, (ZX - zx * XX - zy * YX) / (1 + zz), (ZY - zy * YY) / (1 + zz), ZZ / (1 + zz)
 
 
 def expm1(strain: Triangle) -> Triangle:
@@ -86,8 +104,28 @@ def reduced(box: Triangle) -> tuple[Triangle, list[int]]:
     return tuple(elements), shifts
 
 
-def allow_tilts(system: openmm.System) -> None:
-    """GPU platforms can tilt the box only if the System's default box is tilted already."""
+def strained(box: Triangle, change: Triangle, facts: SystemFacts) -> Triangle:
+    """box (1 + change), in reduced form."""
+    box = ax, bx, by, cx, cy, cz = plus_product(box, box, change)
+    if (narrowest := min(ax, by, cz)) < 2 * facts.cutoff:
+        stretches = {*(change[0], change[2], change[5])[: facts.dimensions]}
+        flattened = len(stretches) > 1 and max(ax, by, cz) > 1.1 * narrowest
+        raise BoxTooSmall(
+            f"The box would shrink to a width of {math.floor(1e4 * narrowest) / 1e4:.4f} nm, less "
+            f"than twice the cutoff of {facts.cutoff:g} nm. "
+            f"{_COLLAPSED + ' Otherwise use' if flattened else 'Use'} a larger system or a shorter "
+            "cutoff."
+        )
+    return reduced(box)[0] if bx or cx or cy else box
+
+
+@contextmanager
+def tiltable(system: openmm.System) -> Iterator[None]:
+    """A GPU Context can tilt its box only if the System's default box was tilted at its birth."""
     a, b, c = (v.value_in_unit(v.unit) for v in system.getDefaultPeriodicBoxVectors())
-    if not (b[0] or c[0] or c[1]):
-        system.setDefaultPeriodicBoxVectors(a, openmm.Vec3(_INVISIBLE_TILT, b[1], 0), c)
+    try:
+        if not (b[0] or c[0] or c[1]):
+            system.setDefaultPeriodicBoxVectors(a, openmm.Vec3(_INVISIBLE_TILT, b[1], 0), c)
+        yield
+    finally:
+        system.setDefaultPeriodicBoxVectors(a, b, c)

@@ -1,6 +1,6 @@
 """The piece of CustomIntegrator program with which the device back end moves the atoms."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from itertools import compress
@@ -8,6 +8,7 @@ from itertools import compress
 import openmm
 from openmm import _openmm as raw
 
+from openmm_geomint.box.centres import COMPLIANCE
 from openmm_geomint.box.lattice import ZERO, Triangle, triangle
 from openmm_geomint.box.stencil import VirialStencil
 from openmm_geomint.inputs.system import SystemFacts
@@ -25,7 +26,7 @@ class Mover:
     They have to be the last: on a GPU, an x that is written anywhere above a constraint is held
     as a delta, which forces do not see. `scratch` names global variables that it may overwrite, and
     `store` a per-DOF one. `axes` is the per-DOF mask of a System with fewer than three dimensions.
-    `select` makes the next run of the integrator meet `condition`.
+    The steps run whenever `condition` holds.
     """
 
     def __init__(
@@ -39,11 +40,10 @@ class Mover:
         store: str,
         axes: str,
         condition: str,
-        select: Callable[[], None],
     ) -> None:
         self.group = group
         """The helper's force group, or None if each atom is its own centre."""
-        self._integrator, self._select = integrator, select
+        self._integrator = integrator
         # Elements of a strain that are always equal share a variable.
         kinds = list(zip(*map(triangle, stencil.strains), strict=True))
         if stencil.shears:
@@ -61,19 +61,10 @@ class Mover:
         with self._when(condition):
             self._emit(facts, stencil, strain, store, axes=axes, **words)
 
-    def run(
-        self,
-        change: Triangle,
-        present: float,
-        saved: float,
-        saves: bool,
-        weight: float,
-        task: int,
-        middle: float,
-    ) -> None:
-        values = [present, saved, saves, weight, task, middle, *compress(change, self._elements)]
+    def run(self, change: Triangle, *orders: float) -> None:
+        """Set v to `present` v + `saved` u, and u to v if it `saves`. Strain, and do the `task`."""
+        values = (*orders, *compress(change, self._elements))
         list(map(self._set, self._slots, map(float, values)))
-        self._select()
         raw.CustomIntegrator_step(self._integrator, 1)
 
     def results(self) -> tuple[float, float]:
@@ -93,12 +84,13 @@ class Mover:
                 integrator.addConstrainVelocities()
 
         if stencil.kinetic:
-            # Undoing a move has to drop velocities that are not numbers.
-            integrator.addComputePerDof("v", f"select({present}, {present}*v, 0) + {saved}*{u}")
+            with self._when(f"{present} != 1"):
+                # Undoing a move has to drop velocities that are not numbers.
+                integrator.addComputePerDof("v", f"select({present}, {present}*v, 0) + {saved}*{u}")
             with self._when(f"{saves} > 0"):
                 project()
                 integrator.addComputePerDof(u, "v")
-        centre = "x" if self.group is None else f"f{self.group}"
+        centre = "x" if self.group is None else f"(x + {COMPLIANCE}*f{self.group})"
         integrator.addComputePerDof("x", f"x + {_product(centre, strain)}")
         with self._when(f"{task} >= {KICK}"):
             groups = ["" if group is None else str(group) for group, _ in stencil.kicks]

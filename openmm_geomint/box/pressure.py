@@ -11,13 +11,20 @@ from openmm import unit
 from openmm_geomint.box import shapes
 from openmm_geomint.box.cell import RectangularOnly
 from openmm_geomint.box.host import HostCell
-from openmm_geomint.box.lattice import allow_tilts
-from openmm_geomint.box.reading import group_mask, read_positions, read_velocities, read_volume
+from openmm_geomint.box.lattice import tiltable
+from openmm_geomint.box.reading import (
+    group_mask,
+    read_positions,
+    read_velocities,
+    read_volume,
+    settings_of,
+)
 from openmm_geomint.box.rounding import check_rounding
 from openmm_geomint.box.stencil import DEFAULT_STRAIN_STEP, VirialStencil
 from openmm_geomint.inputs.bodies import Bodies, bodies_of
 from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, ROOM_KT, Quantity, plain
 from openmm_geomint.inputs.system import Array, SystemFacts, read_system
+from openmm_geomint.signals import HeldSignals
 
 _CHECKED: weakref.WeakSet[openmm.Context] = weakref.WeakSet()
 _TWINS: weakref.WeakKeyDictionary[openmm.Context, openmm.Context] = weakref.WeakKeyDictionary()
@@ -98,18 +105,17 @@ def _virials(
     with_forces: bool = True,
 ) -> tuple[list[float], Array]:
     """The virial along each strain, and the forces."""
-    cell = HostCell(context, facts, {})
-    try:
+    with HeldSignals(), contextlib.ExitStack() as stack:
+        cell = HostCell(context, facts, bodies)
+        stack.callback(cell.undo)
         return cell.virials(
             VirialStencil(bodies, tuple(strains), DEFAULT_STRAIN_STEP), None, with_forces
         )
-    finally:
-        cell.undo()
 
 
 def _ours(context: openmm.Context) -> Any:
-    integrator = context.getIntegrator() if getattr(context, "geomint_listeners", ()) else None
-    return integrator if hasattr(integrator, "program") else None
+    integrator = context.getIntegrator()
+    return integrator if "_runtime" in vars(integrator) else None
 
 
 def _facts(context: openmm.Context, caller: str) -> SystemFacts:
@@ -143,14 +149,10 @@ def _tiltable_twin(context: openmm.Context) -> openmm.Context:
         theirs = plain(twin.getState(forces=True, groups=mask).getForces(asNumpy=True))
         if np.abs(theirs - forces).max() <= 1e-4 * np.abs(forces).max():
             return twin
-    system, platform = context.getSystem(), context.getPlatform()
-    options = {key: platform.getPropertyValue(context, key) for key in platform.getPropertyNames()}
-    integrator, box = openmm.VerletIntegrator(1), system.getDefaultPeriodicBoxVectors()
+    system, platform, options = context.getSystem(), context.getPlatform(), settings_of(context)
+    integrator = openmm.VerletIntegrator(1)
     integrator.setIntegrationForceGroups(mask)
-    try:
-        allow_tilts(system)
+    with tiltable(system):
         twin = _TWINS[context] = openmm.Context(system, integrator, platform, options)
-    finally:
-        system.setDefaultPeriodicBoxVectors(*box)
     twin.setState(state)
     return twin

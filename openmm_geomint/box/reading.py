@@ -35,18 +35,30 @@ def read_volume(context: openmm.Context) -> float:
     return float(read_box(context).diagonal().prod())
 
 
+def read_vectors(context: openmm.Context, kind: int) -> Array:
+    return vectors_of(raw.Context_getState(context, kind, False, -1), kind)
+
+
 def read_positions(context: openmm.Context) -> Array:
-    return vectors_of(context.getState(positions=True), openmm.State.Positions)
+    return read_vectors(context, openmm.State.Positions)
 
 
 def read_velocities(context: openmm.Context) -> Array:
-    return vectors_of(context.getState(velocities=True), openmm.State.Velocities)
+    return read_vectors(context, openmm.State.Velocities)
 
 
 def vectors_of(state: openmm.State, kind: int) -> Array:
     vectors = np.empty((raw.State__getNumParticles(state), 3))
     raw.State__getVectorAsNumpy(state, kind, vectors)
     return vectors
+
+
+def settings_of(context: openmm.Context) -> dict[str, str]:
+    """The platform's properties with which another Context would be made alike."""
+    platform = context.getPlatform()
+    # A device's name is a result, not a setting.
+    names = (name for name in platform.getPropertyNames() if not name.endswith("Name"))
+    return {name: platform.getPropertyValue(context, name) for name in names}
 
 
 read_groups = raw.Integrator_getIntegrationForceGroups

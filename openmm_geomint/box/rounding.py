@@ -10,6 +10,7 @@ from openmm_geomint.box.reading import energy_of, group_mask, read_positions, ve
 from openmm_geomint.box.transaction import rewound
 from openmm_geomint.errors import warn
 from openmm_geomint.inputs.system import Array, SystemFacts
+from openmm_geomint.signals import HeldSignals
 
 _FLOAT32 = 2.0**-23
 _MOST_SHIFT = 0.05
@@ -24,7 +25,7 @@ def check_rounding(context: openmm.Context, facts: SystemFacts, step: float, kT:
     precise = context.getPlatform().getName() == "Reference"
     if precise and not opaque:
         return
-    with rewound(context):
+    with HeldSignals(), rewound(context):
         energy, forces = _evaluate(context)
         if not (opaque or _FLOAT32 * abs(energy) > harmless) or not np.isfinite(forces).all():
             return

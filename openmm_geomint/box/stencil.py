@@ -27,8 +27,6 @@ class Probe(NamedTuple):
 
     change: Triangle
     """exp(strain) - 1."""
-    back: Triangle
-    """exp(-strain) - 1."""
     component: int = 0
     slope: float = 0.0
     """Its energy's weight in dU/d(eps) of that component."""
@@ -37,7 +35,7 @@ class Probe(NamedTuple):
 
 
 def probe_at(strain: Array, component: int = 0, slope: float = 0.0, weight: float = 0.0) -> Probe:
-    return Probe(expm1(triangle(strain)), expm1(triangle(-strain)), component, slope, weight)
+    return Probe(expm1(triangle(strain)), component, slope, weight)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import openmm
 
-# Taken before openmm_hooks wraps it: a rollback needs none of their checks.
+# A rollback needs none of the checks of our Context's own method.
 _load_checkpoint = openmm.Context.loadCheckpoint
 
 

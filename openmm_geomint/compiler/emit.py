@@ -10,8 +10,9 @@ from contextlib import contextmanager
 import numpy as np
 import openmm
 
-from openmm_geomint.algebra.builder import GROUP
+from openmm_geomint.algebra.builder import GROUP, SKIP_OPENING
 from openmm_geomint.algebra.expressions import for_any_device, substitute
+from openmm_geomint.algebra.flows import force_name
 from openmm_geomint.algebra.statements import Assign, Block, Builtin, Loop, Statement, Sum, rename
 from openmm_geomint.algebra.variables import Target
 from openmm_geomint.compiler.passes.joining import Ending
@@ -20,7 +21,7 @@ from openmm_geomint.compiler.program import Program
 from openmm_geomint.compiler.schedule import segment_cycle
 from openmm_geomint.inputs.system import Array
 
-FORMAT = 2
+FORMAT = 3
 PREFIX = "geomint_"
 """Keeps the variables apart from Context parameters, and from other integrators' variables."""
 
@@ -35,16 +36,17 @@ HEADER = (
     "_ramp_pressure_end",
     "_ramp_pressure_slope",
     "_segment",  # the segment that the next run of the program executes
-    "_permit",  # how many runs of the program Python has asked for; negative after the first
+    "_permit",  # how many more runs of the program Python has asked for
 )
-UNCLOSED = 0.5
-"""Added to the permit, this leaves out the closing kicks of the last step."""
-MOVER = -1
-"""The segment in which the device back end works."""
+SKIP_CLOSING = "_skip_closing"
+"""While this is 1, the last step of a run leaves its closing kicks to a move of the box."""
+SINCE_FORMAT_3 = (SKIP_OPENING, SKIP_CLOSING, "_kick_share")
+MOVER, PLAIN_KICK = -1, -2
+"""The segments in which the device back end works, and in which a share of a kick is made."""
 _BYPASSED = (
-    "this openmm_geomint integrator needs its Python step(), which XmlSerializer and "
-    "CompoundIntegrator bypass. Use it directly, or import openmm_geomint before the Simulation "
-    "reads its file, or rebuild it with restore_integrator(xml, system)"
+    "this openmm_geomint integrator needs its Python step(), which C++ code and "
+    "CompoundIntegrator bypass. Use it directly. For a copy from XML, import openmm_geomint before "
+    "the Context is made, or rebuild it with restore_integrator(xml, system)"
 )
 
 
@@ -57,6 +59,7 @@ def initial_values(program: Program) -> dict[str, float]:
         if isinstance(v, Target):
             values.update({f"_ramp_{v.name}_end": 0.0, f"_ramp_{v.name}_slope": 0.0})
     values |= {"_registers": program.registers, **program.notes}
+    values |= dict.fromkeys(SINCE_FORMAT_3, 0.0)
     values.update((register(i), 0.0) for i in range(program.registers))
     return values
 
@@ -97,7 +100,7 @@ def emit(program: Program, integrator: openmm.CustomIntegrator) -> None:
         integrator.setKineticEnergyExpression(kinetic)
 
     needs_python = f"min(1, {PREFIX}_ramp_steps)" if program.self_contained else "1"
-    integrator.beginIfBlock(f"abs({PREFIX}_permit) < {needs_python}")
+    integrator.beginIfBlock(f"{PREFIX}_permit < {needs_python}")
     # OpenMM has no way to raise from a program. Reference and CPU refuse the first of these,
     # quoting it, and the GPU platforms refuse the second. Neither changes the state.
     integrator.addComputePerDof(_BYPASSED, "0")
@@ -123,18 +126,19 @@ def emit(program: Program, integrator: openmm.CustomIntegrator) -> None:
             yield
 
     def end(ending: Ending) -> None:
-        with when("abs({_permit}) >= 2"):
+        with when("{_permit} >= 2"):
             add(ending.joined)
-        with when("abs({_permit}) <= 1"):
+        with when("{_permit} + {_skip_closing} <= 1"):
             add(ending.closed)
-        if ending.unclosed and program.stencil and program.stencil.joined:
-            with when(f"abs({{_permit}}) = {1 + UNCLOSED}"):
+        if ending.unclosed and kicks:
+            with when("{_permit}*{_skip_closing} = 1"):
                 add(ending.unclosed)
 
+    kicks = program.stencil.kicks if program.stencil and program.stencil.joined else ()
     if len(program.segments) > 1 and program.self_contained:
         add([Assign("_segment", _segment_in_phase(program))])
     if joints := program.joints:
-        with when("{_permit} >= 0"):
+        with when("{_skip_opening} + step(-1 - {_segment}) = 0"):
             add(joints.opening)
         endings = {indices: ending for ending, indices in joints.endings.items()}
         for middle, indices in joints.middles.items():
@@ -149,8 +153,10 @@ def emit(program: Program, integrator: openmm.CustomIntegrator) -> None:
         for index, segment in enumerate(program.segments):
             with among((index,)):
                 add(segment)
-    add([Assign("_permit", "min(0, 1 - abs(_permit))")])
-    with when(f"{{_segment}} != {MOVER}" if program.stencil else None):
+    if kicks:
+        with when(f"{{_segment}} = {PLAIN_KICK}"):
+            add(_plain_kick(program, kicks))
+    with when("{_segment} >= 0" if program.stencil else None):
         add(_counters(program))
 
 
@@ -161,7 +167,19 @@ def listing(program: Program) -> list[object]:
     return [fingerprint(program), *map(bare.getComputationStep, range(bare.getNumComputations()))]
 
 
+def _plain_kick(program: Program, kicks: Iterable[tuple[int | None, int]]) -> Iterator[Statement]:
+    axes = "axes*" * (program.facts.dimensions < 3)
+    for group, substeps in kicks:
+        yield Assign(
+            "v", f"v + _kick_share*dt/{substeps}*{axes}{force_name(group)}/m", per_dof=True
+        )
+    if program.facts.constrained:
+        yield Builtin.CONSTRAIN_VELOCITIES
+
+
 def _counters(program: Program) -> Iterator[Assign]:
+    yield Assign(SKIP_OPENING, "step(_permit - 2)")
+    yield Assign("_permit", "max(0, _permit - 1)")
     yield Assign("_ramp_steps", "max(0, _ramp_steps - 1)")
     if program.period > 1:
         yield Assign("_phase", f"(_phase + 1)*step({program.period - 2} - _phase)")

@@ -28,11 +28,12 @@ from openmm_geomint.compiler.costs import Costs, count_costs
 from openmm_geomint.compiler.passes import constraints, measurements
 from openmm_geomint.compiler.passes.fusion import fuse
 from openmm_geomint.compiler.passes.joining import Joints, join
-from openmm_geomint.compiler.passes.registers import allocate
+from openmm_geomint.compiler.passes.registers import allocate, register
 from openmm_geomint.compiler.passes.scalings import fold_scalings
 from openmm_geomint.compiler.passes.unrolling import unroll
 from openmm_geomint.compiler.printing import lines
-from openmm_geomint.compiler.schedule import Plan, Scheduler, is_plain, segment_cycle
+from openmm_geomint.compiler.schedule import Plan, Scheduler, is_plain
+from openmm_geomint.inputs.bodies import Bodies, bodies_of
 from openmm_geomint.inputs.system import SystemFacts, read_system
 
 MOST_WORK = 1_000_000
@@ -70,6 +71,8 @@ class Program:
     joints: Joints | None
     saved_steps: int
     notes: dict[str, float]
+    earlier_notes: int
+    """How many of the notes format 2 has."""
     spreads: dict[str, str]
     inner: str
     stencil: VirialStencil | None
@@ -114,15 +117,21 @@ class Program:
         return all(map(is_plain, self.plan_with_stops))
 
     @cached_property
-    def follows_phase(self) -> bool:
-        """Whether the program picks each step's segment by itself."""
-        return bool(segment_cycle(self.plan))
+    def bodies(self) -> Bodies:
+        """Those whose centres follow the box."""
+        found = (action.bodies for action in actions(self.block) if action.bodies)
+        return next(found, None) or bodies_of(self.facts, "molecules")
 
     @property
     def named_groups(self) -> frozenset[int]:
         return _named_groups(self.block)
 
     @property
+    def spare_registers(self) -> list[str]:
+        registers = map(register, range(self.registers))
+        return [name for name in registers if name not in self.live_across_segments]
+
+    @cached_property
     def live_across_segments(self) -> frozenset[str]:
         """The variables whose values one task hands to another."""
         tasks = (task for step in self.plan + self.plan_with_stops for task in step)
@@ -171,6 +180,9 @@ def compile_for(
     builder = Builder(facts, joins)
     with builder.capture() as body:
         builder.apply(scheme, Time())
+    earlier_notes = len(builder.notes)
+    if any(action.bodies for action in actions(body)):
+        builder.note(BAROSTAT_OFF)
     if facts.barostats and facts.barostats_idle and BAROSTAT_OFF in builder.notes:
         # Beside a piston it must stay idle, and only holds a copy of the targets.
         without = replace(facts, barostats=(), barostat_temperatures=())
@@ -201,7 +213,7 @@ def compile_for(
     stencil = next((action.stencil for action in actions(block) if action.stencil), None)
     if stencil and stencil.joined and not (joints and joints.kick(frozenset(dict(stencil.kicks)))):
         return compile_for(facts, scheme, optimise, joins=False)
-    host_only = _host_only(facts, block, stencil)
+    host_only = _host_only(facts, stencil)
     return Program(
         variables,
         count_costs(block, plan, facts, variables, joints, None if host_only else stencil),
@@ -214,6 +226,7 @@ def compile_for(
         joints,
         builder.saved_steps,
         builder.notes,
+        earlier_notes,
         builder.spreads,
         builder.inner,
         stencil,
@@ -242,13 +255,11 @@ def _named_groups(block: Block) -> frozenset[int]:
     return frozenset(group for group in found if group is not None)
 
 
-def _host_only(facts: SystemFacts, block: Block, stencil: VirialStencil | None) -> str | None:
+def _host_only(facts: SystemFacts, stencil: VirialStencil | None) -> str | None:
     if not stencil:
         return "the every-step MTK scheme scales the atoms within each drift"
     if facts.frozen.any():
         return "the System has frozen atoms, which a CustomIntegrator cannot move"
-    if not stencil.bodies.atomic and len(facts.groups | _named_groups(block)) > 30:
-        return "the helper Force that finds the molecules' centres needs two free force groups"
     return None
 
 

@@ -1,7 +1,7 @@
 """Checks a lowered scheme against its System, before OpenMM could misread it."""
 
 from openmm_geomint.algebra import expressions
-from openmm_geomint.algebra.builder import BAROSTAT_OFF, PERMIT, TEMPORARY, Builder
+from openmm_geomint.algebra.builder import BAROSTAT_OFF, SKIP_OPENING, TEMPORARY, Builder
 from openmm_geomint.algebra.statements import Assign, evaluated_groups, walk
 from openmm_geomint.algebra.variables import BOX_EDGES
 from openmm_geomint.inputs.system import SystemFacts
@@ -71,7 +71,7 @@ def _check_assignment(statement: Assign, builder: Builder) -> None:
         raise ValueError(f"{where}: {target!r} is not a variable. Declare it with Variable.")
     if statement.per_dof != (target in builder.per_dof):
         raise ValueError(f"{where}: declare {target!r} in the first flow that sets it.")
-    known = {"dt", PERMIT, *expressions.RANDOM, *builder.variables, *builder.facts.parameters}
+    known = {"dt", SKIP_OPENING, *expressions.RANDOM, *builder.variables, *builder.facts.parameters}
     known |= {*builder.per_dof, *builder.notes}
     for name in expressions.names(text) - known:
         if not (expressions.is_force(name) or name.startswith(TEMPORARY)):

@@ -3,19 +3,21 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from itertools import pairwise
+from itertools import chain, pairwise, repeat
 from typing import Any, TypeAlias
 
 import numpy as np
 import openmm
 from numpy.typing import NDArray
+from openmm import _openmm as raw
 from openmm import unit
 
 from openmm_geomint.inputs.quantities import count
 
 Array: TypeAlias = NDArray[Any]
 
-HELPER_NAME = "openmm_geomint centres"
+HELPER_NAME = "openmm_geomint molecule centres"
+_EARLIER_HELPER_NAME = "openmm_geomint centres"
 SURROGATE_NAME = "openmm_geomint surrogate"
 BONDED = (
     openmm.HarmonicBondForce,
@@ -136,11 +138,11 @@ def require_system(system: object, call: str = "") -> None:
 
 def read_system(system: openmm.System, dimensions: int = 3) -> SystemFacts:
     require_system(system)
-    particles = range(system.getNumParticles())
-    masses = np.array([system.getParticleMass(i).value_in_unit(unit.dalton) for i in particles])
-    constraints = _pairs(
-        [system.getConstraintParameters(i)[:2] for i in range(system.getNumConstraints())]
-    )
+    # Units, and even Python's method calls, would take longer than OpenMM needs to make a Context.
+    this, particles = repeat(system.this), range(system.getNumParticles())
+    masses = np.fromiter(map(raw.System_getParticleMass, this, particles), float)
+    rows = map(raw.System_getConstraintParameters, this, range(system.getNumConstraints()))
+    constraints = _pairs(np.fromiter(chain.from_iterable(rows), float).reshape(-1, 3)[:, :2])
     massless = map(int, np.flatnonzero(masses == 0))
     sites = [(i, system.getVirtualSite(i)) for i in massless if system.isVirtualSite(i)]
     forces = own_forces(system)
@@ -192,7 +194,7 @@ def has_energy(force: openmm.Force) -> bool:
 
 
 def is_helper(force: openmm.Force) -> bool:
-    return isinstance(force, openmm.CustomCompoundBondForce) and force.getName() == HELPER_NAME
+    return force.getName() in (HELPER_NAME, _EARLIER_HELPER_NAME)
 
 
 def is_barostat(force: openmm.Force) -> bool:
@@ -203,7 +205,7 @@ def _kind(force: openmm.Force) -> str:
     return type(force).__name__
 
 
-def _pairs(pairs: list[Any]) -> Array:
+def _pairs(pairs: list[Any] | Array) -> Array:
     return np.array(pairs, dtype=np.intp).reshape(-1, 2)
 
 
@@ -258,7 +260,9 @@ def _bonds(force: openmm.Force) -> list[Any]:
     bonded = isinstance(force, openmm.HarmonicBondForce | openmm.CustomBondForce)
     if not bonded or force.usesPeriodicBoundaryConditions():
         return []
-    return [force.getBondParameters(i)[:2] for i in range(force.getNumBonds())]
+    harmonic = isinstance(force, openmm.HarmonicBondForce)
+    get = raw.HarmonicBondForce_getBondParameters if harmonic else type(force).getBondParameters
+    return [get(force, i)[:2] for i in range(force.getNumBonds())]
 
 
 def with_inner_forces(force: openmm.Force) -> Iterator[openmm.Force]:

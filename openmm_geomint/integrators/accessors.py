@@ -119,8 +119,7 @@ class Accessors:
             )
         time = quantities.positive("duration", duration, unit.picosecond)
         timestep = float(quantities.plain(self._runtime.outer.getStepSize()))
-        self._runtime.follow_links()
-        self._runtime.targets().start_ramp(max(1, round(time / timestep)), ends)
+        self._runtime.targets.start_ramp(max(1, round(time / timestep)), ends)
 
     def _pressure(self, pressure: Quantity) -> dict[str, float]:
         given, names = np.array(quantities.pressures(pressure)), self._runtime.store.target_names
@@ -136,10 +135,10 @@ class Accessors:
         return pressure_targets(given.tolist())
 
     def _jump(self, values: dict[str, float]) -> None:
-        self._runtime.set_targets(values)
+        self._runtime.targets.jump(values)
 
     def _targets(self) -> dict[str, float]:
-        self._runtime.follow_links()
+        self._runtime.targets.follow_links()
         return self._runtime.store.targets()
 
 

@@ -1,22 +1,20 @@
 """Our barostat around an integrator that is not ours."""
 
 import math
-import weakref
-from functools import partial
 from typing import Any, NamedTuple
 
 import openmm
+from openmm import _openmm as raw
 
 from openmm_geomint.barostats import around as audit
 from openmm_geomint.barostats.base import Barostat
 from openmm_geomint.barostats.langevin_piston import LangevinPiston
-from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs.quantities import Quantity
 from openmm_geomint.inputs.system import require_system
 from openmm_geomint.integrators.common import Common
 from openmm_geomint.integrators.scheme import SchemeIntegrator
 from openmm_geomint.runtime import saving
-from openmm_geomint.runtime.inner import InnerIntegrator
+from openmm_geomint.runtime.inner import InnerIntegrator, StepWithBarostat
 from openmm_geomint.runtime.runtime import runtime_of
 
 # As often as MonteCarloBarostat, which also takes two evaluations for a move.
@@ -40,19 +38,20 @@ class BarostattedIntegrator(Common, openmm.CompoundIntegrator):
 
     OWN_ATTRIBUTES = (*Common.OWN_ATTRIBUTES, "_piston")
 
-    def __init__(self, guest: InnerIntegrator, piston: SchemeIntegrator) -> None:
-        inner, runtime = guest.integrator, runtime_of(piston)
-        guest.check(runtime.program.facts)
+    def __init__(self, wrapped: InnerIntegrator, piston: SchemeIntegrator) -> None:
+        inner, runtime = wrapped.integrator, runtime_of(piston)
+        wrapped.check(runtime.program.facts)
         groups = inner.getIntegrationForceGroups()
         super().__init__()
         for part in (inner, piston):
-            super().addIntegrator(part)
+            raw.CompoundIntegrator_addIntegrator(self, part)
+            part.this.own(False)
         # Whoever steps the bare CompoundIntegrator gets the piston's program, which refuses.
         super().setCurrentIntegrator(1)
         self._piston, self._runtime = piston, runtime
-        runtime.host(guest, self)
+        runtime.wrap(wrapped, self)
         runtime.backend.groups = groups
-        inner.step = partial(_step_with_barostat, weakref.ref(self))
+        inner.step = StepWithBarostat(self.step)
 
     @property
     def inner(self) -> openmm.Integrator:
@@ -122,10 +121,10 @@ class BarostattedIntegrator(Common, openmm.CompoundIntegrator):
             vars(inner).update(python[1])
         piston = object.__new__(SchemeIntegrator)
         piston.restore_from(piston_xml, system)
-        guest, groups = InnerIntegrator(inner, system), piston.getIntegrationForceGroups()
-        guest.trust_kT_if(runtime_of(piston).store["kT"])
+        wrapped, groups = InnerIntegrator(inner, system), piston.getIntegrationForceGroups()
+        wrapped.trust_kT_if(runtime_of(piston).store["kT"])
         inner.setIntegrationForceGroups(groups)
-        BarostattedIntegrator.__init__(self, guest, piston)
+        BarostattedIntegrator.__init__(self, wrapped, piston)
 
 
 def with_barostat(
@@ -184,17 +183,9 @@ def with_barostat(
         )
     if not isinstance(barostat, Barostat):
         barostat = LangevinPiston(barostat, interval=_DEFAULT_INTERVAL)
-    guest = InnerIntegrator(integrator, system)
-    guest.check(None)
-    scheme = audit.Around(barostat, guest.temperature(temperature), guest.kind)
-    return BarostattedIntegrator(guest, SchemeIntegrator(system, scheme, integrator.getStepSize()))
-
-
-def _step_with_barostat(outer: "weakref.ref[BarostattedIntegrator]", steps: int) -> None:
-    """A script that still steps its own integrator must not run at constant volume."""
-    integrator = outer()
-    if integrator is None:
-        raise SimulationError(
-            "The integrator that with_barostat made of this one has been deleted."
-        )
-    integrator.step(steps)
+    wrapped = InnerIntegrator(integrator, system)
+    wrapped.check(None)
+    scheme = audit.Around(barostat, wrapped.temperature(temperature), wrapped.kind)
+    return BarostattedIntegrator(
+        wrapped, SchemeIntegrator(system, scheme, integrator.getStepSize())
+    )

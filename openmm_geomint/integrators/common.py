@@ -19,6 +19,7 @@ from openmm_geomint.inputs.system import Array
 from openmm_geomint.integrators.accessors import Accessors
 from openmm_geomint.integrators.describing import describe
 from openmm_geomint.runtime.backends import BoxBackend
+from openmm_geomint.runtime.loading import Loader
 
 _MOST_STEPS = 2**62
 _Self = TypeVar("_Self", bound="Common")
@@ -53,7 +54,6 @@ class Common(Accessors):
         name = self._switch()
         if not isinstance(active, bool | np.bool_):
             raise TypeError(f"barostat_active must be True or False, but got {active!r}.")
-        self._runtime.settle()
         self._runtime.store[name] = not active
 
     @property
@@ -69,9 +69,8 @@ class Common(Accessors):
 
     @reference_cell.setter
     def reference_cell(self, vectors: quantities.Quantity) -> None:
-        self._runtime.settle()
         values = stress.referred_to(vectors, self._box_under_stress())
-        with self._runtime.targets().booked(set(values)):
+        with self._runtime.targets.booked(set(values)):
             self._runtime.store.update(values)
 
     def _box_under_stress(self) -> Array:
@@ -104,7 +103,6 @@ class Common(Accessors):
                 f"The scheme applies force group {left_out[0]} by name, as respa does, so it "
                 "cannot be switched off. Build an integrator for a System without it."
             )
-        self._runtime.settle()
         self._runtime.backend.groups = mask
 
     def get_variable(self, name: str) -> float | Array:
@@ -131,7 +129,7 @@ class Common(Accessors):
                 f"start_from takes a State, but got {state!r:.80}. Read a saved one with "
                 "XmlSerializer.deserialize."
             )
-        self._runtime.loader(self._runtime.context()).start_from(state)
+        Loader(self._runtime.context(), self._runtime).start_from(state)
 
     def __repr__(self) -> str:
         return describe(self)

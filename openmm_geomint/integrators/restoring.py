@@ -2,9 +2,11 @@
 
 import openmm
 
+from openmm_geomint.compiler.emit import PREFIX
+from openmm_geomint.errors import SimulationError
 from openmm_geomint.integrators.around import BarostattedIntegrator
 from openmm_geomint.integrators.scheme import CLASSES, SchemeIntegrator
-from openmm_geomint.runtime import openmm_hooks, saving
+from openmm_geomint.runtime import advice, hooks, saving
 
 
 def restore_integrator(xml: str, system: openmm.System) -> SchemeIntegrator | BarostattedIntegrator:
@@ -27,4 +29,23 @@ def restore_integrator(xml: str, system: openmm.System) -> SchemeIntegrator | Ba
     return integrator
 
 
-openmm_hooks.restore_in_simulations(saving.is_ours, restore_integrator)
+def _revive(bare: openmm.Integrator, system: openmm.System) -> None:
+    """Restore a bare copy in place, as when a Simulation has read it from a file."""
+    if not (bare.thisown and saving.is_bare_copy(bare)):
+        return
+    xml = openmm.XmlSerializer.serialize(bare)
+    if isinstance(bare, openmm.CustomIntegrator):
+        advice.refuse_second_thermostat(system, bare)
+    try:
+        kind = type(restore_integrator(xml, system))
+    except (SimulationError, ValueError):
+        # Without a barostat the program needs no Python, nor the classes that wrote it.
+        if f"{PREFIX}pressure" in xml:
+            raise
+        return
+    del vars(bare)["this"]
+    bare.__class__ = kind
+    bare.restore_from(xml, system)
+
+
+hooks.install(_revive)

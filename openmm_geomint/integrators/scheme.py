@@ -81,6 +81,14 @@ class SchemeIntegrator(_TakesSystem, Common, openmm.CustomIntegrator):
         if cls.__module__.startswith(f"{__package__}."):
             CLASSES[cls.__name__] = cls
 
+    def _set_ownership(self, owns: bool) -> None:
+        self.this.own(owns)
+        if not owns:
+            self._runtime.become_part()
+
+    # CompoundIntegrator.addIntegrator clears this.
+    thisown = property(lambda self: self.this.own(), _set_ownership)
+
     @property
     def traits(self) -> Traits:
         """The method's order, and whether it is reversible, measure-preserving and stochastic."""
@@ -89,7 +97,7 @@ class SchemeIntegrator(_TakesSystem, Common, openmm.CustomIntegrator):
     def conserved_energy(self) -> Quantity:
         """K + U, plus the baths' and the piston's shares, less the work of changing targets."""
         runtime = self._runtime
-        runtime.follow_links()
+        runtime.targets.follow_links()
         total = energy.conserved_energy(runtime.context(), runtime.program, runtime.store)
         return total * unit.kilojoule_per_mole
 
@@ -121,14 +129,13 @@ class SchemeIntegrator(_TakesSystem, Common, openmm.CustomIntegrator):
     def setStepSize(self, size: Quantity) -> None:
         timestep = quantities.positive("timestep", size, unit.picosecond)
         self.program.check_timestep(timestep)
-        self._runtime.settle()
         super().setStepSize(timestep)
 
     def restore_from(self, xml: str, system: openmm.System) -> None:
         bare, _, recipe = saving.read(xml)
         options: dict[str, Any] = {"dimensions": recipe.dimensions, "optimise": recipe.optimise}
         SchemeIntegrator.__init__(self, system, recipe.scheme, bare.getStepSize(), **options)
-        saving.copy_state(bare, self._runtime)
+        saving.copy_state(bare, self._runtime.store)
 
 
 CLASSES[SchemeIntegrator.__name__] = SchemeIntegrator

@@ -66,7 +66,7 @@ class GeometricMove(mcmc.MCMCMove):
                 "openmmtools draws Maxwell velocities, and this integrator's are not Maxwellian, "
                 "so each move would start out of equilibrium. Use another thermostat."
             )
-        if (guest := runtime_of(integrator).inner) and guest.has_unknown_baths:
+        if (inner := runtime_of(integrator).inner) and inner.has_unknown_baths:
             raise ValueError(
                 "The inner integrator is a deterministic thermostat whose variables cannot be "
                 "drawn afresh, and starting them at rest would bias each move. Use a Langevin "
@@ -87,8 +87,8 @@ class GeometricMove(mcmc.MCMCMove):
         runtime = runtime_of(integrator)
         context.setState(run.fresh)
         thermodynamic_state.apply_to_context(context)
-        runtime.follow_links()
-        runtime.expected_targets = {}
+        runtime.targets.follow_links()
+        runtime.targets.expected = {}
 
         def place() -> None:
             sampler_state.apply_to_context(context)
@@ -123,6 +123,7 @@ class GeometricMove(mcmc.MCMCMove):
                 "pressure. Give it one, or use an integrator at constant volume."
             )
         integrator = restore_integrator(self._xml, system)
+        runtime_of(integrator).targets.exchanges.wanted = False
         integrator.setTemperature(state.temperature)
         if has_piston:
             integrator.setPressure(state.pressure)
@@ -151,6 +152,5 @@ def _find_piston_mass(integrator: Common) -> None:
     moves = (any(isinstance(task, tuple) for task in step) for step in program.plan)
     store["_phase"] = list(moves).index(True)
     integrator.step(1)
-    runtime_of(integrator).settle()
     # Its own first measurement has been made, and the next are the rarer ones.
     store.update(before | {"piston_age": 2**20 + 1})

@@ -39,7 +39,10 @@ class Observer:
         """Whether a scheme of ours makes the time steps, and so knows all that they conserve."""
         self.period: int = integrator.program.period if ours else 1
         forces = context.getSystem().getForces()
-        self.monte_carlo = next((f for f in forces if is_barostat(f) and f.getFrequency()), None)
+        # OpenMM frees a Force that is removed, so only its class is kept.
+        self.monte_carlo = next(
+            (type(f) for f in forces if is_barostat(f) and f.getFrequency()), None
+        )
         self.disturbed = bool(self.monte_carlo or self.facts.thermostats)
         """Whether a Force makes random moves, whose energy nothing books."""
 

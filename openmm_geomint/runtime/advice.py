@@ -1,12 +1,11 @@
 """Warnings and refusals for situations that would silently give the wrong ensemble."""
 
-import itertools
 import math
-import traceback
 
 import numpy as np
 import openmm
 
+from openmm_geomint.algebra.builder import BAROSTAT_OFF
 from openmm_geomint.algebra.expressions import RANDOM, evaluate, is_force, names
 from openmm_geomint.algebra.variables import Group
 from openmm_geomint.box.reading import read_positions, read_timestep, read_velocities
@@ -17,8 +16,8 @@ from openmm_geomint.errors import SimulationError, warn
 from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, ROOM_KT
 from openmm_geomint.runtime.store import Store
 
-_TEMPERING = "openmm.app.simulatedtempering"
-_DRIVERS_WITHOUT_PV = ("openmm.app.internal.multistatesampler", _TEMPERING)
+# The error, in the logarithm of an exchange's probability, below which nobody could see it.
+_NEGLIGIBLE_PV = 0.02
 # A few degrees of freedom are often started from rest, and get going by themselves.
 _FEWEST_TO_STAY_COLD = 4
 # In kT per degree of freedom and ns. It is also the most that our own steps may drift on water.
@@ -138,28 +137,43 @@ def on_replaced_targets(expected: dict[str, float], actual: dict[str, float]) ->
             )
 
 
-def refuse_drivers_without_pv(
-    targets: dict[str, float], earlier: dict[str, float], sees_pressure: bool
-) -> dict[str, float]:
-    """Their calls are our only sign of them. They may hold one temperature and one pressure.
+class ExchangeWatch:
+    """Notices a sampler that exchanges states, which may know nothing of the PV term.
 
-    Returns the targets that such a driver has set, if it is one that calls. openmmtools has the
-    PV term if it `sees_pressure`, through an idle Monte Carlo barostat.
+    Between two runs, such a sampler tries out several values of a target. A script sets one.
     """
-    drivers = _DRIVERS_WITHOUT_PV + ("openmmtools.",) * (not sees_pressure)
-    callers = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
-    nearest = itertools.takewhile(lambda name: name.startswith("openmm"), callers)
-    caller = next((name for name in nearest if name.startswith(drivers)), None)
-    if not caller:
-        return {}
-    changed = any(not math.isclose(x, earlier.get(k, x), rel_tol=1e-9) for k, x in targets.items())
-    if caller == _TEMPERING or changed:
-        raise SimulationError(
-            f"{caller} does not see this integrator's pressure, so its moves between temperatures "
-            "or pressures would lack the PV term. Run this driver at constant volume, or use "
-            "openmm_geomint.mcmc.GeometricMove with openmmtools' samplers."
-        )
-    return earlier | targets
+
+    def __init__(self) -> None:
+        self.wanted = True
+        self._tried: dict[str, float] | None = None
+        self._measured: tuple[float, ...] = ()
+
+    def on_step(self) -> None:
+        self._tried = {}
+
+    def on_set(self, name: str, value: float, store: Store) -> None:
+        if not (self.wanted and self._tried is not None and "piston_volume" in store):
+            return
+        # A sampler may have loaded a replica that has not run, and so has measured nothing.
+        if store["piston_stiffness"]:
+            self._measured = store["piston_volume"], store["piston_stiffness"]
+        targets, first = store.targets(), self._tried.setdefault(name, value)
+        if first == value or "kT" not in targets or not self._measured or store[BAROSTAT_OFF]:
+            return
+        (volume, stiffness), a, b = self._measured, *(targets | {name: x} for x in (first, value))
+        # The measured stiffness is that against a sudden strain, some ten times the lasting one.
+        spread = math.sqrt(10 * targets["kT"] / stiffness)
+        pv = volume * (a["pressure"] / a["kT"] - b["pressure"] / b["kT"])
+        area = a.get("surface_tension", 0) / a["kT"] - b.get("surface_tension", 0) / b["kT"]
+        error = spread * (3 * abs(pv) + 2 * abs(area) * volume ** (2 / 3))
+        if error > _NEGLIGIBLE_PV:
+            self.wanted = False
+            warn(
+                f"Several values of the {_words_for(name)[0]} are being tried between steps, as a "
+                "sampler does. OpenMM's own samplers leave the PV term out of their exchanges, "
+                f"and here it is worth about {error:.1g} kT. Use those of openmm_geomint.samplers, "
+                "which take the same arguments."
+            )
 
 
 def on_disagreement(holder: str, ours: dict[str, float], theirs: dict[str, float]) -> None:

@@ -13,6 +13,7 @@ from openmm_geomint.compiler.program import Program
 from openmm_geomint.inputs.quantities import BOLTZMANN, plain
 from openmm_geomint.inputs.system import Array
 from openmm_geomint.runtime.store import Store
+from openmm_geomint.signals import HeldSignals
 
 
 def shares(
@@ -71,11 +72,10 @@ def _velocities_at_the_bath(context: openmm.Context, program: Program) -> Array:
         forces = plain(context.getState(forces=True, groups=mask).getForces(asNumpy=True))
         velocities = velocities - share * timestep * forces / masses
     if program.last_kicks and facts.constrained:
-        try:
+        with HeldSignals():
             context.setVelocities(velocities)
             context.applyVelocityConstraints(integrator.getConstraintTolerance())
             velocities = read_velocities(context)
-        finally:
             context.setVelocities(on_step)
     return velocities
 

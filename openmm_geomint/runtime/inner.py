@@ -2,15 +2,17 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import openmm
+from openmm import _openmm as raw
 from openmm import unit
 
 from openmm_geomint.algebra.expressions import RANDOM
 from openmm_geomint.box.reading import read_groups, read_timestep, read_velocities
-from openmm_geomint.errors import warn
+from openmm_geomint.errors import SimulationError, warn
 from openmm_geomint.inputs.quantities import BOLTZMANN, Quantity, kelvins, number
 from openmm_geomint.inputs.system import SystemFacts
 from openmm_geomint.runtime.backends import Backend
@@ -35,8 +37,8 @@ class InnerIntegrator(Link):
         self._custom = isinstance(integrator, openmm.CustomIntegrator)
         count = integrator.getNumComputations() if self._custom else 0
         self._steps = [integrator.getComputationStep(i) for i in range(count)]
-        forces = system.getForces()
-        self._andersen = next((f for f in forces if isinstance(f, openmm.AndersenThermostat)), None)
+        baths = (f for f in system.getForces() if isinstance(f, openmm.AndersenThermostat))
+        self._andersen = next((f.getDefaultTemperature() / unit.kelvin for f in baths), None)
         count = integrator.getNumGlobalVariables() if self._custom else 0
         self._globals = [integrator.getGlobalVariableName(i) for i in range(count)]
         self._has_kT = "kT" in self._globals
@@ -120,9 +122,10 @@ class InnerIntegrator(Link):
                 "barostat has the new temperature. Change the thermostat's yourself."
             )
 
-    def step(self, steps: int) -> None:
-        # The instance's own step leads back to the barostat.
-        type(self.integrator).step(self.integrator, steps)
+    def step(self, context: openmm.Context, steps: int) -> None:
+        with as_current(context.getIntegrator()):
+            # The instance's own step leads back to the barostat.
+            type(self.integrator).step(self.integrator, steps)
 
     def drop_forces(self, context: openmm.Context) -> None:
         """A CustomIntegrator keeps its forces until it hears of a change, and a mover is silent."""
@@ -145,17 +148,10 @@ class InnerIntegrator(Link):
         if read_groups(inner) != read_groups(piston):
             backend.groups = read_groups(inner)
 
-    def draw_velocities(
-        self,
-        draw: Callable[..., None],
-        context: openmm.Context,
-        facts: SystemFacts,
-        temperature: Quantity,
-        *seed: int,
-        **named_seed: int,
+    def cool_dipoles(
+        self, context: openmm.Context, facts: SystemFacts, temperature: Quantity
     ) -> None:
-        """A CompoundIntegrator does not ask its parts, so Drude particles would start hot."""
-        draw(temperature, *seed, **named_seed)
+        """A CompoundIntegrator draws velocities without its parts, so Drude pairs start hot."""
         temperature = number("temperature", temperature, unit.kelvin)
         if not (hasattr(self.integrator, "getDrudeTemperature") and temperature):
             return
@@ -176,8 +172,7 @@ class InnerIntegrator(Link):
             same = found.unit is unit.kelvin
             return float(found._value if same else found.value_in_unit(unit.kelvin))
         if self._andersen:
-            default = self._andersen.getDefaultTemperature().value_in_unit(unit.kelvin)
-            return float(context.getParameter(_ANDERSEN) if context else default)
+            return float(context.getParameter(_ANDERSEN) if context else self._andersen)
         return self.integrator.getGlobalVariableByName("kT") / BOLTZMANN if self._has_kT else None
 
     def _is_thermostat(self) -> bool:
@@ -189,3 +184,42 @@ class InnerIntegrator(Link):
 
     def _words(self) -> set[str]:
         return {word for _, _, text in self._steps for word in re.findall(r"\w+", text)}
+
+
+@contextmanager
+def as_current(outer: openmm.CompoundIntegrator) -> Iterator[None]:
+    """At other times the piston's program is current, and refuses whoever steps the bare pair."""
+    try:
+        raw.CompoundIntegrator_setCurrentIntegrator(outer, 0)
+        yield
+    finally:
+        raw.CompoundIntegrator_setCurrentIntegrator(outer, 1)
+
+
+class StepWithBarostat:
+    """Stands in for the inner integrator's `step`, which would run at constant volume.
+
+    It also keeps alive the outer integrator, which owns the inner one's C++ object.
+    """
+
+    def __init__(self, step: Callable[[int], None] | None) -> None:
+        self._step = step
+
+    def __call__(self, steps: int) -> None:
+        if self._step is None:
+            raise SimulationError("This integrator has no Context. Create one with it.")
+        self._step(steps)
+
+    def __deepcopy__(self, memo: Any) -> "StepWithBarostat":
+        return StepWithBarostat(None)
+
+
+def refuse_without_barostat(integrator: openmm.Integrator) -> None:
+    """For the integrator of a new Context. A copy of an inner integrator is a plain one."""
+    if isinstance(vars(integrator).get("step"), StepWithBarostat):
+        if not integrator.thisown:
+            raise SimulationError(
+                "This integrator is inside the one that with_barostat returned. Give the Context "
+                "that one: integrator = with_barostat(system, integrator, pressure)."
+            )
+        del integrator.step

@@ -6,6 +6,7 @@ Each change of a target is written to its links. So wherever a link differs, som
 from abc import ABC, abstractmethod
 
 import openmm
+from openmm import _openmm as raw
 
 from openmm_geomint.algebra.targets import EXCESSES, pressure_targets
 from openmm_geomint.errors import SimulationError
@@ -26,8 +27,9 @@ class Link(ABC):
 class IdleBarostat(Link):
     """A Monte Carlo barostat of frequency 0, by which other tools know a System's pressure."""
 
-    def __init__(self, force: openmm.Force, targets: list[str]) -> None:
-        self._force, self._targets = force, targets
+    def __init__(self, force: openmm.Force, index: int, targets: list[str]) -> None:
+        # OpenMM frees a Force that is removed, so this keeps only its place in the System.
+        self._index, self._targets = index, targets
         self.name = type(force).__name__
         getters = ("Pressure", "PressureX", "PressureY", "PressureZ")
         self._pressures = [getattr(force, get)() for get in getters if hasattr(force, get)]
@@ -40,8 +42,16 @@ class IdleBarostat(Link):
             if hasattr(force, get)
         }
 
+    def set_by(self, context: openmm.Context, parameter: str) -> dict[str, float]:
+        """The targets that depend on this parameter of the Context."""
+        names = [key for key, (known, _) in self._others.items() if known == parameter]
+        names += ["pressure", *EXCESSES] * (parameter in self._pressures)
+        return {key: x for key, x in self.read(context).items() if key in names} if names else {}
+
     def read(self, context: openmm.Context) -> dict[str, float]:
-        if self._force.getFrequency():
+        system = context.getSystem()
+        force = system.getForce(self._index) if self._index < system.getNumForces() else None
+        if force is not None and is_barostat(force) and force.getFrequency():
             raise SimulationError(
                 f"The System's {self.name} has been switched on, so there are two barostats. Set "
                 "its frequency to 0 again. To switch ours, use integrator.barostat_active."
@@ -62,13 +72,13 @@ class IdleBarostat(Link):
     def write(self, context: openmm.Context, name: str, targets: dict[str, float]) -> None:
         if name in self._others:
             parameter, unit = self._others[name]
-            context.setParameter(parameter, targets[name] / unit)
+            raw.Context_setParameter(context, parameter, targets[name] / unit)
         elif name in ("pressure", *EXCESSES):
             for parameter, excess in zip(self._pressures, EXCESSES, strict=False):
                 extra = targets.get(excess, 0) if len(self._pressures) > 1 else 0
-                context.setParameter(parameter, (targets["pressure"] + extra) / BAR)
+                raw.Context_setParameter(context, parameter, (targets["pressure"] + extra) / BAR)
 
 
 def idle_barostats(system: openmm.System, targets: list[str]) -> list[IdleBarostat]:
-    forces = filter(is_barostat, system.getForces()) if "pressure" in targets else ()
-    return [IdleBarostat(force, targets) for force in forces]
+    forces = enumerate(system.getForces() if "pressure" in targets else ())
+    return [IdleBarostat(force, i, targets) for i, force in forces if is_barostat(force)]

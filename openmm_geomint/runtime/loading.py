@@ -1,19 +1,21 @@
-"""Loads States and checkpoints, whole or not at all."""
+"""Loads States and checkpoints, whole or not at all, and rebuilds the Context."""
 
+import contextlib
 import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Any
 
 import openmm
+from openmm import _openmm as raw
 
 from openmm_geomint.algebra.builder import BAROSTAT_OFF
+from openmm_geomint.box.reading import settings_of
 from openmm_geomint.box.transaction import all_or_nothing
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.runtime import migration
-from openmm_geomint.runtime.rebuilding import replace_context
-
-if TYPE_CHECKING:
-    from openmm_geomint.runtime.runtime import Runtime
+from openmm_geomint.runtime.inner import as_current
+from openmm_geomint.runtime.runtime import Runtime, runtime_of
+from openmm_geomint.signals import HeldSignals
 
 _COUPLING = re.compile(r"^(\w*MonteCarlo|Andersen)\w*$")
 _START_AFRESH = (
@@ -21,22 +23,72 @@ _START_AFRESH = (
 )
 
 
+class BoundContext(openmm.Context):
+    """What the Context of one of our integrators does beyond a plain one.
+
+    OpenMM would load another integrator's checkpoint as garbage, and only half of its State.
+    """
+
+    def setState(self, state: openmm.State) -> None:
+        with HeldSignals():
+            Loader(self).setState(super().setState, state)
+
+    def loadCheckpoint(self, checkpoint: bytes) -> None:
+        with HeldSignals():
+            Loader(self).loadCheckpoint(super().loadCheckpoint, checkpoint)
+
+    def reinitialize(self, preserveState: bool = False) -> None:
+        with HeldSignals():
+            Loader(self).reinitialize(super().reinitialize, preserveState)
+
+    def setParameter(self, name: str, value: Any) -> None:
+        super().setParameter(name, value)
+        targets = runtime_of(self.getIntegrator()).targets
+        for barostat in targets.idle:
+            # The next step refuses what the integrator cannot follow.
+            with contextlib.suppress(SimulationError):
+                targets.jump(barostat.set_by(self, name))
+
+
+class InnerContext(BoundContext):
+    """For `with_barostat`, whose inner integrator has the say on velocities."""
+
+    def getState(self, *args: Any, **kwargs: Any) -> openmm.State:
+        with HeldSignals(), as_current(self._up_to_date()):
+            return super().getState(*args, **kwargs)
+
+    def createCheckpoint(self) -> bytes:
+        self._up_to_date()
+        return bytes(super().createCheckpoint())
+
+    def _up_to_date(self) -> openmm.Integrator:
+        """Only the piston's copy of the inner integrator's temperature is saved."""
+        with contextlib.suppress(SimulationError):
+            runtime_of(self.getIntegrator()).targets.follow_links()
+        return self.getIntegrator()
+
+    def setVelocitiesToTemperature(self, temperature: Any, *seed: int, **named: int) -> None:
+        super().setVelocitiesToTemperature(temperature, *seed, **named)
+        runtime = runtime_of(self.getIntegrator())
+        assert runtime.inner
+        runtime.inner.cool_dipoles(self, runtime.program.facts, temperature)
+
+
 class Loader:
     """Each method stands in for the Context's method of that name, and is handed the original."""
 
-    def __init__(self, runtime: "Runtime", context: openmm.Context) -> None:
-        self._runtime = runtime
-        self._store = runtime.store
-        self._context = context
+    def __init__(self, context: openmm.Context, runtime: Runtime | None = None) -> None:
+        self._context, self._runtime = context, runtime or runtime_of(context.getIntegrator())
+        self._store, self._targets = self._runtime.store, self._runtime.targets
 
     def setState(self, load: Callable[[openmm.State], None], state: openmm.State) -> None:
         if isinstance(state, openmm.State):
             state = self._without_foreign_couplings(state)
         carries_baths = openmm.State.IntegratorParameters
         if not (isinstance(state, openmm.State) and state.getDataTypes() & carries_baths):
-            self._runtime.follow_links()
+            self._targets.follow_links()
             load(state)
-            self._runtime.write_links()
+            self._targets.write_links()
             return
         try:
             self._load(lambda: load(state), "State")
@@ -64,29 +116,41 @@ class Loader:
 
         self._load(load_whole, "checkpoint")
 
-    def reinitialize(self, rebuild: Callable[[bool], None], preserveState: bool = False) -> None:
+    def reinitialize(self, rebuild: Callable[[bool], None], preserveState: bool) -> None:
         runtime, context = self._runtime, self._context
-        runtime.follow_links()
-        system, kept = context.getSystem(), self._kept()
-        replaced = runtime.reread(system, may_replace=True)
-        runtime.backend.prepare(
-            system, runtime.program, context.getPlatform().getName(), runtime.named_groups
-        )
-        if replaced:
-            self._store, saved = runtime.store, context.createCheckpoint()
-            replace_context(context, system)
+        # A Context whose last rebuilding failed has no parameters.
+        with contextlib.suppress(openmm.OpenMMException):
+            self._targets.follow_links()
+        system, platform, kept = context.getSystem(), context.getPlatform(), self._kept()
+        before, this = dict(vars(runtime)), runtime.integrator.this
+        rewritten = runtime.reread(system, may_rewrite=True)
+        try:
+            with runtime.backend.building(
+                system, runtime.program, platform.getName(), runtime.named_groups
+            ):
+                if rewritten:
+                    new = raw.new_Context(system, runtime.outer, platform, settings_of(context))
+                else:
+                    rebuild(preserveState)
+        except BaseException:
+            if rewritten:
+                vars(runtime).update(before)
+                vars(runtime.integrator)["this"] = this
+            raise
+        if rewritten:
+            # The old integrator outlives the old Context, which is freed here.
+            saved, vars(context)["this"] = context.createCheckpoint(), new
+            self._store = runtime.store
             if preserveState:
                 context.loadCheckpoint(saved)
-        else:
-            rebuild(preserveState)
         runtime.attach(context)
         if not preserveState:
             self._rest_at(kept)
 
     def start_from(self, state: openmm.State) -> None:
         context, kinds = self._context, state.getDataTypes()
-        self._runtime.follow_links()
-        with all_or_nothing(context):
+        self._targets.follow_links()
+        with HeldSignals(), all_or_nothing(context):
             context.setTime(state.getTime())
             context.setStepCount(state.getStepCount())
             context.setPeriodicBoxVectors(*state.getPeriodicBoxVectors())
@@ -127,12 +191,12 @@ class Loader:
         store = self._store
         store.reset()
         if "kT" in kept:
-            self._runtime.targets().rescale_baths(kept["kT"] / store["kT"])
+            self._targets.rescale_baths(kept["kT"] / store["kT"])
         store.update(kept)
-        self._runtime.write_links()
+        self._targets.write_links()
 
     def _load(self, load: Callable[[], None], kind: str) -> None:
-        self._runtime.follow_links()
+        self._targets.follow_links()
         store, targets, settings = self._store, self._store.targets(), self._settings()
         with all_or_nothing(self._context):
             store.update({"_format": -1, "_scheme": -1, **self._runtime.program.notes})
@@ -141,8 +205,8 @@ class Loader:
             store.update(migration.own_layout(store) | settings)
             if self._runtime.inner:
                 openmm.CompoundIntegrator.setCurrentIntegrator(self._runtime.outer, 1)
-        self._runtime.write_links()
-        self._runtime.expected_targets = targets | self._runtime.expected_targets
+        self._targets.write_links()
+        self._targets.expected = targets | self._targets.expected
 
     def _check(self, version: float, scheme: float | None, kind: str) -> None:
         if scheme != -1 and version.is_integer() and 0 < version < 1000:

@@ -1,19 +1,19 @@
 """Brings saved data to the layout of the integrator that loads it.
 
-The number of scratch variables depends on the compiler, and format 1 lacks the notes and, without
-constraints, the per-DOF scratch. All else has the same name and the same place in every format.
+The number of scratch variables depends on the compiler, and each format has added variables that
+are no part of the phase space. All else has the same name and the same place in every format.
 """
 
 import re
 import struct
 
-from openmm_geomint.compiler.emit import FORMAT, PREFIX
+from openmm_geomint.compiler.emit import FORMAT, PREFIX, SINCE_FORMAT_3
 from openmm_geomint.compiler.passes.registers import POOL
 from openmm_geomint.compiler.program import Program
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.runtime.store import Store
 
-FORMATS = (1, FORMAT)
+FORMATS = (1, 2, FORMAT)
 _WORD = 8
 
 
@@ -34,7 +34,8 @@ def converted_checkpoint(checkpoint: bytes, program: Program, store: Store) -> b
     (version,) = struct.unpack_from("d", checkpoint, start)
     check_format("checkpoint", version)
     names, per_dof = list(store.initial), len(store.initial_per_dof)
-    named = names.index("_registers") + (version > 1) * (1 + len(program.notes))
+    notes = {1: -1, 2: program.earlier_notes, 3: len(program.notes) + len(SINCE_FORMAT_3)}
+    named = names.index("_registers") + 1 + notes[version]
     lacks_scratch = version == 1 and bool(program.stencil) and not program.facts.constrained
     array = 3 * _WORD * store.particles
     end = len(checkpoint) - array * (per_dof - lacks_scratch)

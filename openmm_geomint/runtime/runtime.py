@@ -1,36 +1,36 @@
 """Ties a compiled scheme to its integrator, and later to its Context."""
 
 import contextlib
+import itertools
 import math
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sized
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
 import openmm
 
-from openmm_geomint.algebra.builder import BAROSTAT_OFF
 from openmm_geomint.algebra.parts import Part
 from openmm_geomint.algebra.propagator import Propagator
-from openmm_geomint.box.lattice import allow_tilts
-from openmm_geomint.box.reading import read_timestep, read_velocities
+from openmm_geomint.box.lattice import BLOWN_UP, Triangle
+from openmm_geomint.box.reading import read_timestep, read_triangle, read_velocities
 from openmm_geomint.compiler.emit import emit, fingerprint, listing
-from openmm_geomint.compiler.program import compile_for
+from openmm_geomint.compiler.program import Program, compile_for
+from openmm_geomint.compiler.schedule import segment_cycle
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs.system import read_system
-from openmm_geomint.runtime import advice, openmm_hooks
+from openmm_geomint.runtime import advice
 from openmm_geomint.runtime.backends import Backend, expected_platform
 from openmm_geomint.runtime.inner import InnerIntegrator
-from openmm_geomint.runtime.links import IdleBarostat, Link, idle_barostats
-from openmm_geomint.runtime.loading import Loader
-from openmm_geomint.runtime.rebuilding import replace_program
-from openmm_geomint.runtime.stepper import GuestStepper, Stepper
-from openmm_geomint.runtime.store import Store
+from openmm_geomint.runtime.links import idle_barostats
+from openmm_geomint.runtime.stepper import Stepper
+from openmm_geomint.runtime.steps import InnerSteps, PiecewiseSteps, Steps
+from openmm_geomint.runtime.store import TOKEN, Store, copy_integrator, read_label, write_label
 from openmm_geomint.runtime.targets import Targets
+from openmm_geomint.signals import HeldSignals
 
 _STEPS_BETWEEN_CHECKS = 50_000
-_Method = Callable[..., Any]
+_PARTS: "weakref.WeakValueDictionary[int, Runtime]" = weakref.WeakValueDictionary()
+_TOKENS = itertools.count(1)
 
 
 @dataclass
@@ -48,115 +48,70 @@ class Runtime:
     def __init__(
         self, integrator: openmm.CustomIntegrator, system: openmm.System, recipe: Recipe
     ) -> None:
-        self.integrator = integrator
-        self.system = system
-        self.recipe = recipe
+        self.integrator, self.system, self.recipe = integrator, system, recipe
+        self.outer: openmm.Integrator = integrator
+        """The integrator that the user holds, and gives to the Context."""
+        self.inner: InnerIntegrator | None = None
+        """The user's own integrator, if that makes the time steps."""
         facts = read_system(system, recipe.dimensions)
         self.program = compile_for(facts, recipe.scheme, recipe.optimise)
         self.program.check_timestep(read_timestep(integrator))
         emit(self.program, integrator)
-        if self.program.shears:
-            allow_tilts(system)
         self.store = Store(integrator, self.program)
         self.backend = Backend(integrator, self.store)
-        self.expected_targets: dict[str, float] = {}
-        """The targets that a load replaced, until the user sets them or the run goes on."""
-        self.inner: InnerIntegrator | None = None
-        """The user's own integrator, if that makes the time steps."""
-        self._idle: list[IdleBarostat] = []
-        self._drivers_targets: dict[str, float] = {}
+        self.targets = Targets(self)
         self._context: weakref.ref[openmm.Context] | None = None
         self._stepper: Stepper | None = None
         self._system_fits = True
-        self._stale_forces = False
+        self._box: Triangle | None = None
         self._until_check = 0
-        openmm_hooks.listen(self)
-
-    @property
-    def outer(self) -> openmm.Integrator:
-        """The integrator that the user holds, and gives to the Context."""
-        return self.backend.outer()
 
     @property
     def named_groups(self) -> frozenset[int]:
         return self.inner.named_groups if self.inner else self.program.named_groups
 
-    def host(self, guest: InnerIntegrator, front: openmm.CompoundIntegrator) -> None:
-        self.inner, self.backend.outer = guest, lambda: front
+    def wrap(self, inner: InnerIntegrator, outer: openmm.CompoundIntegrator) -> None:
+        self.inner, self.outer, self.backend.outer = inner, outer, outer
 
-    def before_context(self, system: openmm.System, platform: object, alone: bool) -> None:
+    def become_part(self) -> None:
+        """A CompoundIntegrator hands out new Python objects, so a token tells which is ours."""
+        _PARTS[token := next(_TOKENS)] = self
+        write_label(self.integrator, TOKEN, token)
+
+    @contextlib.contextmanager
+    def first_context(self, system: openmm.System, platform: object, alone: bool) -> Iterator[None]:
+        """Around the Context's constructor. Unless `alone`, this is a part of its integrator."""
         if self._context and self._context():
-            return  # OpenMM will refuse a second one.
+            yield  # OpenMM will refuse a second one.
+            return
         self._system_fits = False
         # If the System does not fit, the first use of the integrator says so.
         with contextlib.suppress(SimulationError, ValueError):
-            self.reread(system, may_replace=alone)
+            self.reread(system, may_rewrite=alone)
         if self.inner:
             self.inner.lend_settings(self.integrator, self.backend)
         name = expected_platform(platform) if alone and self._system_fits else None
-        self.backend.prepare(system, self.program, name, self.named_groups)
+        with self.backend.building(system, self.program, name, self.named_groups):
+            yield
 
     def attach(self, context: openmm.Context) -> None:
         """The Context has just been built, or rebuilt."""
         self._context, self._stepper = weakref.ref(context), None
         self.backend.choose(context, self.program)
-        known = [link.name for link in self._idle]
         fits = self._system_fits and not self.program.facts.barostats
-        self._idle = idle_barostats(context.getSystem(), self.store.target_names) if fits else []
-        for link in self._idle:
-            if link.name not in known:
-                advice.on_disagreement(link.name, self.store.targets(), link.read(context))
-        if self._idle:
-            self.write_links(self._idle)
+        system, names = context.getSystem(), self.store.target_names
+        self.targets.link_to(idle_barostats(system, names) if fits else [])
 
-    def intercept(self, context: openmm.Context, name: str, method: _Method) -> _Method:
-        if name in ("setPeriodicBoxVectors", "setState", "setPositions"):
-            self._stale_forces = name != "setPositions"
-        self.settle()
-        if context.getIntegrator() is not self.outer:
-            return method
-        if name in ("createCheckpoint", "getState") and (self._idle or self.inner):
-            method = partial(self._save, name, method)
-        if name in ("setState", "loadCheckpoint", "reinitialize"):
-            # OpenMM loads another integrator's checkpoint as garbage, and half of its State.
-            return partial(getattr(self.loader(context), name), method)
-        if self.inner and name == "setVelocitiesToTemperature":
-            return partial(self.inner.draw_velocities, method, context, self.program.facts)
-        if self.inner and name == "getState":
-            return partial(self._as_guest, method)
-        return method
-
-    def _save(self, name: str, method: _Method, *args: Any, **kwargs: Any) -> Any:
-        """What is saved must have the targets that a driver has just set."""
-        saved = method(*args, **kwargs)
-        if name == "getState" and not saved.getDataTypes() & openmm.State.IntegratorParameters:
-            return saved
-        before = self.store.targets()
-        with contextlib.suppress(SimulationError):
-            self.follow_links()
-        return saved if self.store.targets() == before else method(*args, **kwargs)
-
-    def _as_guest(self, method: _Method, *args: Any, **kwargs: Any) -> Any:
-        """The Context takes its kinetic energy from whichever part is current."""
-        try:
-            openmm.CompoundIntegrator.setCurrentIntegrator(self.outer, 0)
-            return method(*args, **kwargs)
-        finally:
-            openmm.CompoundIntegrator.setCurrentIntegrator(self.outer, 1)
-
-    def loader(self, context: openmm.Context) -> Loader:
-        return Loader(self, context)
-
-    def reread(self, system: openmm.System, may_replace: bool = False) -> Store | None:
-        """Follow changes to the System. Return the old store, if that takes a new program."""
-        recipe, old, replaced = self.recipe, self.program, None
+    def reread(self, system: openmm.System, may_rewrite: bool = False) -> bool:
+        """Follow changes to the System. Return whether that took a new C++ integrator."""
+        recipe, old, same = self.recipe, self.program, True
         facts = read_system(system, recipe.dimensions)
         if not facts.same_as(old.facts):
             program = compile_for(facts, recipe.scheme, recipe.optimise)
             alike = len(facts.masses) == len(old.facts.masses)
             alike &= fingerprint(program) == fingerprint(old)
             same = alike and listing(program) == listing(old)
-            if not (same or (alike and may_replace and not self.inner)):
+            if not (same or (alike and may_rewrite and not self.inner)):
                 raise SimulationError(
                     "The System is not the one that this integrator was built for: its particles, "
                     "constraints, force groups or CMMotionRemover differ (degrees of freedom: "
@@ -164,13 +119,20 @@ class Runtime:
                     "the System first, and then make a new integrator and a new Context."
                 )
             if not same:
-                replaced = self.store
-                self.store = replace_program(self.integrator, replaced, program)
-                self.backend = Backend(self.integrator, self.store)
-                openmm_hooks.listen(self)
+                self._rewrite(program)
             self.program = program
         self.system, self._system_fits = system, True
-        return replaced
+        return not same
+
+    def _rewrite(self, program: Program) -> None:
+        """OpenMM cannot change a program, so the Python object gets a new C++ one behind it."""
+        old, new = self.integrator, openmm.CustomIntegrator(self.integrator.getStepSize())
+        emit(program, new)
+        new.addTabulatedFunction(old.getTabulatedFunctionName(0), openmm.Discrete1DFunction([0, 0]))
+        copy_integrator(old, Store(new, program))
+        vars(old)["this"] = new.this
+        self.store = Store(old, program)
+        self.backend = Backend(old, self.store)
 
     def context_if_any(self) -> openmm.Context | None:
         context = self._context() if self._context else None
@@ -179,98 +141,73 @@ class Runtime:
         return context
 
     def context(self) -> openmm.Context:
-        if self._system_fits and self._context and (context := self._context()):
-            return context
-        context = self.context_if_any()
-        if context is None:
+        if (context := self.context_if_any()) is None:
             raise SimulationError(
                 "This integrator has no Context. Create a Simulation or a Context with it, and "
                 "keep that alive."
             )
         return context
 
-    def targets(self) -> Targets:
-        context = self.context_if_any()
-        return Targets(self.program, self.store, context, self._links(context))
-
-    def set_targets(self, values: dict[str, float]) -> None:
-        if BAROSTAT_OFF in self.store and not self.store[BAROSTAT_OFF]:
-            earlier, sees = self._drivers_targets, bool(self._idle)
-            self._drivers_targets = advice.refuse_drivers_without_pv(values, earlier, sees)
-        for name, value in values.items():
-            self.expected_targets.pop(name, None)
-            self.targets().jump(name, value)
-
-    def follow_links(self) -> None:
-        """Take over what others have done to their copies of the targets."""
-        context = self.context_if_any()
-        for link in self._links(context):
-            theirs = link.read(context)
-            close = partial(math.isclose, rel_tol=1e-9, abs_tol=1e-12)
-            if changed := {key: x for key, x in theirs.items() if not close(x, self.store[key])}:
-                self.set_targets(changed)
-
-    def write_links(self, links: Sequence[Link] | None = None) -> None:
-        context, targets = self.context_if_any(), self.store.targets()
-        for link in self._links(context) if links is None else links:
-            for name in link.read(context):
-                link.write(context, name, targets)
-
-    def _links(self, context: openmm.Context | None) -> list[Link]:
-        return [*([self.inner] if self.inner else []), *(self._idle if context else [])]
-
-    def settle(self) -> None:
-        """Finish the last time step, before anything looks at it or changes what it depends on."""
-        if self._stepper and self._stepper.unsettled and (context := self.context_if_any()):
-            listeners = context.geomint_listeners
-            try:
-                context.geomint_listeners = ()
-                self._stepper.settle(context)
-            finally:
-                context.geomint_listeners = listeners
-
     def step(self, steps: int) -> None:
-        context = self.context()
+        while True:
+            with HeldSignals() as signals:
+                context = self.context()
+                stepper = self._prepare(context)
+                if steps:
+                    most = min(steps, self._until_check, self.targets.follow_ramp() or steps)
+                    made = self._advance(context, stepper, most, signals)
+                    steps, self._until_check = steps - made, self._until_check - made
+            if not steps:
+                return
+
+    def _prepare(self, context: openmm.Context) -> Stepper:
+        """Take in whatever the user has changed since the last call."""
         if self.inner:
             self.inner.lend_settings(self.integrator, self.backend)
-        if self.inner or self._idle:
-            self.follow_links()
+        self.targets.before_step()
         if self.backend.groups_changed():
             # OpenMM fixes a program's force groups when it first runs.
             context.reinitialize(preserveState=True)
             self.attach(context)
-        if self.expected_targets:
-            advice.on_replaced_targets(self.expected_targets, self.store.targets())
-            self.expected_targets = {}
         if self._stepper is None:
             # Lets OpenMM object to missing positions, before a move of the box supplies zeros.
             context.getState(forces=True, groups=0)
+            self.backend.check_helper(context, self.program)
             advice.on_first_step(context, self.program, self.store)
-            parts = self.program, self.store, self.backend, self.targets
-            self._stepper = GuestStepper(self.inner, *parts) if self.inner else Stepper(*parts)
-            self._until_check = 0
-        if self._stale_forces:
+            self._stepper = Stepper(self.program, self.store, self.backend, self._steps())
+            self._box, self._until_check = None, 0
+        if self._box not in (None, read_triangle(context)):
             # Setting the box leaves OpenMM's cached forces stale. Setting velocities drops them.
             context.setVelocities(read_velocities(context))
-            self._stale_forces = False
-        listeners = context.geomint_listeners
+        if not self._until_check:
+            self._until_check = _STEPS_BETWEEN_CHECKS
+            advice.check_precision(context, self.program, self.store)
+        return self._stepper
+
+    def _steps(self) -> Steps:
+        program = self.program
+        if self.inner:
+            return InnerSteps(program, self.store, self.inner)
+        stops = program.facts.has_sites and self.backend.places_sites_late
+        plan = program.plan_with_stops if stops else program.plan
+        return (Steps if segment_cycle(plan) else PiecewiseSteps)(program, self.store, plan)
+
+    def _advance(
+        self, context: openmm.Context, stepper: Stepper, steps: int, signals: Sized
+    ) -> int:
         try:
-            context.geomint_listeners = ()
-            while steps:
-                if not self._until_check:
-                    self._until_check = _STEPS_BETWEEN_CHECKS
-                    advice.check_precision(context, self.program, self.store)
-                made = min(steps, self._until_check)
-                steps, self._until_check = steps - made, self._until_check - made
-                if self.inner:
-                    self._as_guest(self._stepper.advance, context, made)
-                else:
-                    self._stepper.advance(context, made)
+            made = stepper.advance(context, steps, signals)
+        except openmm.OpenMMException as error:
+            if "NaN" not in str(error) or isinstance(error, SimulationError):
+                raise
+            raise SimulationError(f"{error} {BLOWN_UP}") from error
         finally:
-            context.geomint_listeners = listeners
-            if context.getIntegrator() is not self.integrator:
-                # The other parts of a CompoundIntegrator step without a word to us.
-                self.settle()
+            self._box = read_triangle(context)
+        # The other platforms notice that by themselves.
+        unwatched = self.backend.platform == "Reference" and read_velocities(context).sum()
+        if not math.isfinite(unwatched + self.store.sum_of_momenta()):
+            raise SimulationError(f"A velocity or a bath's momentum is not a number. {BLOWN_UP}")
+        return made
 
 
 def runtime_of(integrator: openmm.Integrator) -> Runtime:
@@ -280,3 +217,14 @@ def runtime_of(integrator: openmm.Integrator) -> Runtime:
 
 def is_ours(integrator: object) -> bool:
     return isinstance(vars(integrator).get("_runtime"), Runtime)
+
+
+def runtimes_within(integrator: openmm.Integrator) -> list[Runtime]:
+    """Those of our integrators that are parts of the user's CompoundIntegrator."""
+    count = (
+        integrator.getNumIntegrators() if isinstance(integrator, openmm.CompoundIntegrator) else 0
+    )
+    parts = [integrator.getIntegrator(i) for i in range(count)]
+    found = ((_PARTS.get(read_label(part, TOKEN)), part) for part in parts)
+    # A copy has the token too.
+    return [ours for ours, part in found if ours and int(ours.integrator.this) == int(part.this)]

@@ -11,8 +11,8 @@ from openmm_geomint.algebra.parts import decode, encode
 from openmm_geomint.box.reading import read_timestep
 from openmm_geomint.compiler.emit import FORMAT, PREFIX
 from openmm_geomint.runtime import migration
-from openmm_geomint.runtime.backends import hidden_groups
-from openmm_geomint.runtime.runtime import Recipe, Runtime
+from openmm_geomint.runtime.runtime import Recipe
+from openmm_geomint.runtime.store import Store, copy_integrator, users_groups
 
 _MARK = "openmm_geomint "
 _COMPOUND = re.compile(r'type="CompoundIntegrator"')
@@ -21,11 +21,20 @@ _COMPOUND = re.compile(r'type="CompoundIntegrator"')
 def embed(integrator: openmm.CustomIntegrator, class_name: str, recipe: Recipe) -> None:
     """The name of an unused tabulated function is the one free text that OpenMM serialises."""
     text = json.dumps({"format": FORMAT, "integrator": class_name, "recipe": encode(recipe)})
-    integrator.addTabulatedFunction(_MARK + text, openmm.Discrete1DFunction([0.0]))
+    integrator.addTabulatedFunction(_MARK + text, openmm.Discrete1DFunction([0, 0]))
 
 
-def is_ours(xml: str) -> bool:
-    return f'"{_MARK}' in xml and (is_around(xml) or not _COMPOUND.search(xml))
+def is_bare_copy(integrator: openmm.Integrator) -> bool:
+    """Whether it is one of ours that XmlSerializer has stripped of its Python class."""
+    if type(integrator) is openmm.CompoundIntegrator and integrator.getNumIntegrators() == 2:
+        return '"guest"' in _recipe_text(integrator.getIntegrator(1))
+    return type(integrator) is openmm.CustomIntegrator and bool(_recipe_text(integrator))
+
+
+def _recipe_text(bare: openmm.Integrator) -> str:
+    custom = isinstance(bare, openmm.CustomIntegrator) and bare.getNumTabulatedFunctions()
+    name: str = bare.getTabulatedFunctionName(0) if custom else ""
+    return name.removeprefix(_MARK) if name.startswith(_MARK) else ""
 
 
 def is_around(xml: str) -> bool:
@@ -54,13 +63,12 @@ def _deserialize(xml: str) -> Any:
 def read(xml: str) -> tuple[openmm.CustomIntegrator, str, Recipe]:
     """The bare integrator, the name of its class, and its recipe."""
     bare = _deserialize(xml)
-    custom = isinstance(bare, openmm.CustomIntegrator) and bare.getNumTabulatedFunctions()
-    if not (custom and bare.getTabulatedFunctionName(0).startswith(_MARK)):
+    if not (text := _recipe_text(bare)):
         raise ValueError(
             f"This XML holds a {type(bare).__name__} that openmm_geomint did not make. "
             "Read it with XmlSerializer.deserialize."
         )
-    saved = json.loads(bare.getTabulatedFunctionName(0).removeprefix(_MARK))
+    saved = json.loads(text)
     migration.check_format("integrator", saved["format"])
     return bare, saved["integrator"], decode(saved["recipe"])
 
@@ -77,25 +85,14 @@ def settings(xml: str) -> str:
     kept = re.compile(rf"{PREFIX}(?:[^_]|_ramp|_phase|{SETTING})").match
     values = {key: bare.getGlobalVariableByName(key) for key in filter(kept, globals_)}
     values |= {key: bare.getPerDofVariableByName(key) for key in filter(kept, per_dof)}
-    groups = bare.getIntegrationForceGroups() | hidden_groups(bare)
-    options = read_timestep(bare), bare.getConstraintTolerance(), groups & 0xFFFFFFFF
+    options = read_timestep(bare), bare.getConstraintTolerance(), users_groups(bare)
     return json.dumps([name, encode(recipe), options, values])
 
 
-def copy_state(bare: openmm.CustomIntegrator, runtime: Runtime) -> None:
-    store, integrator = runtime.store, runtime.integrator
+def copy_state(bare: openmm.CustomIntegrator, store: Store) -> None:
     if bare.getGlobalVariableByName(PREFIX + "_scheme") != store["_scheme"]:
         raise ValueError(
             "This System does not have the degrees of freedom of the one that the integrator was "
             "built for. Pass that System."
         )
-    names = map(bare.getGlobalVariableName, range(bare.getNumGlobalVariables()))
-    saved = {name.removeprefix(PREFIX): bare.getGlobalVariableByName(name) for name in names}
-    store.update({name: value for name, value in saved.items() if name in store})
-    store.update(migration.own_layout(store))
-    for v in runtime.program.variables:
-        if v.per_dof:
-            store.set_per_dof(v.name, bare.getPerDofVariableByName(PREFIX + v.name))
-    integrator.setConstraintTolerance(bare.getConstraintTolerance())
-    integrator.setRandomNumberSeed(bare.getRandomNumberSeed())
-    integrator.setIntegrationForceGroups(bare.getIntegrationForceGroups() | hidden_groups(bare))
+    copy_integrator(bare, store)

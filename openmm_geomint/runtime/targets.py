@@ -1,48 +1,84 @@
 """Changes the temperature and the pressure, at once or along a ramp."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-
-import openmm
+from typing import TYPE_CHECKING
 
 from openmm_geomint.algebra.expressions import names
 from openmm_geomint.box.reading import read_velocities
-from openmm_geomint.compiler.program import Program
 from openmm_geomint.inputs.quantities import BOLTZMANN
+from openmm_geomint.runtime import advice
 from openmm_geomint.runtime.energy import kinetic_energies, shares
-from openmm_geomint.runtime.links import Link
-from openmm_geomint.runtime.store import Store
+from openmm_geomint.runtime.links import IdleBarostat, Link
+from openmm_geomint.signals import HeldSignals
+
+if TYPE_CHECKING:
+    from openmm_geomint.runtime.runtime import Runtime
 
 RAMP_STAIR = 10
 
 
 class Targets:
-    def __init__(
-        self, program: Program, store: Store, context: openmm.Context | None, links: list[Link]
-    ) -> None:
-        self._program = program
-        self._store = store
-        self._context = context
-        self._links = links
+    def __init__(self, runtime: "Runtime") -> None:
+        self._runtime = runtime
+        self.idle: list[IdleBarostat] = []
+        self.expected: dict[str, float] = {}
+        """The targets that a load replaced, until the user sets them or the run goes on."""
+        self.exchanges = advice.ExchangeWatch()
 
-    def jump(self, name: str, value: float) -> None:
-        """Set a target, and end its ramp."""
-        store = self._store
-        store[f"_ramp_{name}_slope"] = 0
-        if not any(store[f"_ramp_{target}_slope"] for target in store.targets()):
-            store["_ramp_steps"] = 0
-        self._move(name, value)
+    def jump(self, values: dict[str, float]) -> None:
+        """Set these targets, and end their ramps."""
+        store = self._runtime.store
+        for name, value in values.items():
+            self.expected.pop(name, None)
+            if name == "kT" or self.idle:
+                self.exchanges.on_set(name, value, store)
+            store[f"_ramp_{name}_slope"] = 0
+            if not any(store[f"_ramp_{target}_slope"] for target in store.target_names):
+                store["_ramp_steps"] = 0
+            self._move(name, value)
+
+    def link_to(self, barostats: list[IdleBarostat]) -> None:
+        known, self.idle = [link.name for link in self.idle], barostats
+        for link in barostats:
+            if link.name not in known:
+                theirs = link.read(self._runtime.context())
+                advice.on_disagreement(link.name, self._runtime.store.targets(), theirs)
+        self.write_links(barostats)
+
+    def follow_links(self) -> None:
+        """Take over what others have done to their copies of the targets."""
+        store = self._runtime.store
+        for link in self._links():
+            for name, value in link.read(self._runtime.context_if_any()).items():
+                if not math.isclose(value, store[name], rel_tol=1e-9, abs_tol=1e-12):
+                    self.jump({name: value})
+
+    def write_links(self, links: Sequence[Link] | None = None) -> None:
+        for link in self._links() if links is None else links:
+            context = self._runtime.context_if_any()
+            for name in link.read(context):
+                link.write(context, name, self._runtime.store.targets())
+
+    def before_step(self) -> None:
+        self.follow_links()
+        self.exchanges.on_step()
+        if self.expected:
+            expected, self.expected = self.expected, {}
+            advice.on_replaced_targets(expected, self._runtime.store.targets())
 
     def start_ramp(self, steps: int, ends: dict[str, float]) -> None:
-        for name, now in self._store.targets().items():
-            end = self._store[f"_ramp_{name}_end"] = ends.get(name, now)
-            self._store[f"_ramp_{name}_slope"] = (end - now) / steps
-        self._store["_ramp_steps"] = steps
+        self.follow_links()
+        store = self._runtime.store
+        for name, now in store.targets().items():
+            end = store[f"_ramp_{name}_end"] = ends.get(name, now)
+            store[f"_ramp_{name}_slope"] = (end - now) / steps
+        store["_ramp_steps"] = steps
 
     def follow_ramp(self) -> int:
         """Set the targets of the present stair, and return its remaining steps: 0 if none."""
-        store = self._store
+        store = self._runtime.store
         left = int(store["_ramp_steps"])
         if not left:
             return 0
@@ -53,18 +89,20 @@ class Targets:
         return left - after
 
     def _move(self, name: str, value: float) -> None:
-        store, old = self._store, self._store[name]
+        store, old = self._runtime.store, self._runtime.store[name]
         if value == old:
             return
         if name == "kT" and old == 0:
             # openmmtools zeroes every variable of a copy, and then sets its temperature.
             store[name] = value
             return
-        scaled = (v.name for v in self._program.variables if name == "kT" and v.temperature_power)
+        scaled = (
+            v.name for v in self._runtime.program.variables if name == "kT" and v.temperature_power
+        )
         with self.booked({name, *scaled}):
             store[name] = value
-            for link in self._links:
-                link.write(self._context, name, store.targets())
+            for link in self._links():
+                link.write(self._runtime.context_if_any(), name, store.targets())
             if name == "kT":
                 self.rescale_baths(value / old)
                 self._carry_barostat_along(old, value)
@@ -72,13 +110,15 @@ class Targets:
     @contextmanager
     def booked(self, changed: set[str]) -> Iterator[None]:
         """The energy that a change of these variables puts in is subtracted as work."""
-        before = self._energy_in(changed)
-        yield
-        self._store["_work"] += self._energy_in(changed) - before
+        with HeldSignals():
+            before = self._energy_in(changed)
+            yield
+            self._runtime.store["_work"] += self._energy_in(changed) - before
 
     def _energy_in(self, changed: set[str]) -> float:
         """Only the terms with these variables, since per-DOF ones come from the device."""
-        program, store, context = self._program, self._store, self._context
+        runtime = self._runtime
+        program, store, context = runtime.program, runtime.store, runtime.context_if_any()
         variables = [v for v in program.variables if names(v.energy) & changed]
         total = sum(shares("energy", program, store, context, variables).values())
         if context and names(program.kinetic_energy or "0") & changed:
@@ -86,16 +126,22 @@ class Targets:
         return total
 
     def rescale_baths(self, ratio: float) -> None:
-        for v in self._program.variables:
+        store = self._runtime.store
+        for v in self._runtime.program.variables:
             factor = ratio**v.temperature_power
             if factor != 1 and v.per_dof:
-                self._store.set_per_dof(v.name, factor * self._store.get_per_dof(v.name))
+                store.set_per_dof(v.name, factor * store.get_per_dof(v.name))
             elif factor != 1:
-                self._store[v.name] *= factor
+                store[v.name] *= factor
 
     def _carry_barostat_along(self, old: float, new: float) -> None:
-        if self._context is None:
+        if (context := self._runtime.context_if_any()) is None:
             return
-        for name in self._program.facts.barostat_temperatures:
-            if math.isclose(self._context.getParameter(name), old / BOLTZMANN, rel_tol=1e-9):
-                self._context.setParameter(name, new / BOLTZMANN)
+        for name in self._runtime.program.facts.barostat_temperatures:
+            if math.isclose(context.getParameter(name), old / BOLTZMANN, rel_tol=1e-9):
+                context.setParameter(name, new / BOLTZMANN)
+
+    def _links(self) -> list[Link]:
+        runtime = self._runtime
+        idle = self.idle if self.idle and runtime.context_if_any() else []
+        return [runtime.inner, *idle] if runtime.inner else [*idle]

@@ -1,5 +1,7 @@
 """A state point, held as plain data, which can be sent anywhere and compared with a stored run."""
 
+import contextlib
+import copy
 import hashlib
 import math
 import re
@@ -12,10 +14,10 @@ import openmm
 from openmm import unit
 
 from openmm_geomint.algebra.parts import outside_classes
-from openmm_geomint.box.centres import without_helper
+from openmm_geomint.box.lattice import tiltable
 from openmm_geomint.box.reading import read_timestep
 from openmm_geomint.inputs.quantities import Quantity, number, plain
-from openmm_geomint.inputs.system import Array, require_system
+from openmm_geomint.inputs.system import Array, is_helper, require_system
 from openmm_geomint.integrators.common import Common
 from openmm_geomint.integrators.restoring import restore_integrator
 from openmm_geomint.runtime import migration, saving
@@ -80,7 +82,7 @@ class StatePoint:
         }
         self._temperature = _initial_temperature(integrator, initial_temperature)
         # Points usually share a System, and then they share its text.
-        self.system_xml = sys.intern(openmm.XmlSerializer.serialize(without_helper(system)))
+        self.system_xml = sys.intern(_as_digested(system, integrator))
         self._integrator = openmm.XmlSerializer.serialize(integrator)
         self._integrator_class = type(integrator).__name__
         self.ours = isinstance(integrator, Common)
@@ -191,6 +193,17 @@ def _nanometres(value: Any) -> Any:
 
 def _bare(value: Quantity) -> Any:
     return value.value_in_unit_system(unit.md_unit_system) if unit.is_quantity(value) else value
+
+
+def _as_digested(system: openmm.System, integrator: openmm.Integrator) -> str:
+    """The System's XML with no helper, and with the tilt that a flexible cell's digest has had."""
+    helpers = [i for i, force in enumerate(system.getForces()) if is_helper(force)]
+    system = copy.deepcopy(system) if helpers else system
+    for index in reversed(helpers):
+        system.removeForce(index)
+    shears = isinstance(integrator, Common) and integrator.program.shears
+    with tiltable(system) if shears else contextlib.nullcontext():
+        return str(openmm.XmlSerializer.serialize(system))
 
 
 def _digest(data: bytes) -> str:

@@ -103,18 +103,24 @@ def _start(integrator: Any, system: openmm.System) -> openmm.Context:
 
 def _check_energy(context: openmm.Context) -> Check:
     space, saved, spreads = PhaseSpace(Observer(context)), context.createCheckpoint(), []
+    random = space.integrator.traits.stochastic
     for factor in (1, _REFINEMENT):
         space.refine(factor)
-        energies = []
-        for _ in range(6):
+        energies, totals = [], []
+        for _ in range(60 if random else 6):
             energies.append(plain(space.integrator.conserved_energy()))
-            space.integrator.step(space.span * factor)
-        spreads.append(float(np.ptp(energies)) / (300 * BOLTZMANN))
+            totals.append(sum(space.run.energies()))
+            space.integrator.step(factor * (max(space.run.period, 4) if random else space.span))
+        spread = np.abs(np.diff(energies)).mean() if random else np.ptp(energies)
+        spreads.append(float(spread) / (300 * BOLTZMANN))
         context.loadCheckpoint(saved)
     space.refine(1)
     coarse, fine = spreads
     summary = f"It varies by {coarse:.1e} kT, and by {fine:.1e} at an eighth of the step."
-    if fine < max(coarse / _REFINEMENT, _ROUNDING):
+    # With noise the error is random and of low order, but unbooked heat would be neither small
+    # beside the heat that flows nor any smaller at a shorter step.
+    small = 0.02 * np.abs(np.diff(totals)).mean() / (300 * BOLTZMANN)
+    if fine < (max(coarse / 2, small) if random else max(coarse / _REFINEMENT, _ROUNDING)):
         return Check(PASS, summary, {"spread": coarse})
     advice = " A variable's energy is missing or wrong, or some heat is not booked."
     return Check(FAIL, summary + advice, {"spread": coarse})

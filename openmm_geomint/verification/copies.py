@@ -5,10 +5,10 @@ from typing import Any
 
 import openmm
 
+from openmm_geomint.box.reading import settings_of
 from openmm_geomint.inputs.system import is_barostat
 from openmm_geomint.integrators.common import Common
 from openmm_geomint.observables.observer import Observer
-from openmm_geomint.runtime.rebuilding import settings_of
 from openmm_geomint.runtime.runtime import runtime_of
 
 _TIGHT_CONSTRAINTS = 1e-12

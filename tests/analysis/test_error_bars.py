@@ -1,5 +1,7 @@
 """Error bars cover the truth as often as they should, on correlated processes."""
 
+import sys
+
 import numpy as np
 import pytest
 from openmm import unit
@@ -41,7 +43,7 @@ def test_reweighting_shifts_a_gaussian_and_counts_what_is_left():
 def test_a_short_run_and_a_few_heavy_weights_get_a_warning():
     with pytest.warns(UserWarning, match="independent samples") as caught:
         analysis.mean(autoregressive(0.99, (500,)))
-    assert caught[0].filename == __file__
+    assert caught[0].filename == __file__ or sys.version_info < (3, 12)
     x = autoregressive(0, (5000,))
     with pytest.warns(UserWarning, match="independent samples"):
         assert analysis.reweighted_mean(x, 1000 * x).value == pytest.approx(x.max())

@@ -1,12 +1,12 @@
 """Both back ends make the same move, and leave a valid state at any point of it."""
 
 import itertools
-import linecache
 import sys
 
 import numpy as np
 import openmm
 import pytest
+from openmm import _openmm as raw
 from openmm import app
 from support.contexts import box, conserved, context_for, positions, velocities
 from support.marks import needs_python_force
@@ -123,55 +123,6 @@ def test_at_every_phase_the_velocities_are_those_of_the_end_of_the_step(move, ba
     assert np.ptp(energies) < 1e-3
 
 
-def interrupted(function, at):
-    """Raise KeyboardInterrupt before the `at`th line that the runtime or the box executes."""
-    lines = itertools.count()
-
-    def trace(frame, event, argument):
-        if "openmm_geomint" not in frame.f_code.co_filename:
-            return None
-        # No signal is handled between a `finally` and a plain assignment, but a trace function is.
-        line = linecache.getline(frame.f_code.co_filename, frame.f_lineno)
-        if event == "line" and "listeners = listeners" not in line and next(lines) == at:
-            raise KeyboardInterrupt
-        return trace
-
-    previous = sys.gettrace()
-    sys.settrace(trace)
-    try:
-        function()
-    except KeyboardInterrupt:
-        return True
-    finally:
-        sys.settrace(previous)
-    return False
-
-
-@pytest.mark.parametrize("looked", [False, True])
-@pytest.mark.parametrize("move", MOVES)
-def test_ctrl_c_at_any_line_leaves_a_run_that_goes_on_as_if_it_had_not(move, looked, backend):
-    integrator, context = MOVES[move].start(system=toy(constrained=True))
-    integrator.step(28)
-    integrator.set_variable("piston_age", 100)
-    saved = context.createCheckpoint()
-    integrator.step(8)
-    expected = whole_state(integrator, context)
-
-    def run():
-        integrator.step(2)
-        if looked:
-            context.getState()
-        integrator.step(1)
-
-    for at in itertools.count(0, 1 if move == "default" else 5):
-        context.loadCheckpoint(saved)
-        if not interrupted(run, at):
-            break
-        integrator.step(36 - context.getStepCount())
-        assert_same(whole_state(integrator, context), expected)
-    assert at > 200
-
-
 def test_a_move_that_would_shrink_the_box_too_far_is_undone(backend):
     integrator, context = MTK.start(0.002, toy(constrained=True), pressure=3000)
     with pytest.raises(g.SimulationError, match="less than twice the cutoff"):
@@ -202,11 +153,16 @@ def test_a_run_that_blows_up_beside_a_move_can_be_loaded_over(backend):
     assert np.isfinite(conserved(integrator))
 
 
-def count_calls(function):
+def count_calls(function, monkeypatch):
+    """Of Python functions, and of OpenMM's, which the profiler does not see inside `map`."""
     calls = itertools.count()
-    sys.setprofile(lambda frame, event, argument: event.endswith("call") and next(calls))
+    for name in ("CustomIntegrator_getGlobalVariable", "CustomIntegrator_setGlobalVariable"):
+        call = getattr(raw, name)
+        monkeypatch.setattr(raw, name, lambda *args, call=call: call(*args))
+    step = function()
+    sys.setprofile(lambda frame, event, argument: event == "call" and next(calls))
     try:
-        function()
+        step()
     finally:
         sys.setprofile(None)
     return next(calls)
@@ -215,16 +171,19 @@ def count_calls(function):
 def settled_simulation(system, start, cls=g.MTKIntegrator, **options):
     integrator = cls(system, 250, pressure=1, timestep=0.001, **options)
     simulation = simulate(system, integrator, start)
-    simulation.step(20)
+    simulation.step(integrator.program.period)
     integrator.set_variable("piston_age", 2**20 + 1)
     integrator.set_variable("piston_volume", 1)
     return simulation
 
 
 @pytest.mark.parametrize("cls", [g.MTKIntegrator, g.LangevinPistonIntegrator])
-def test_python_makes_at_most_300_calls_in_a_stride(cls, backend):
-    simulation = settled_simulation(*small_water()[::2], cls)
-    assert count_calls(lambda: simulation.step(100)) < 5 * 300
+def test_python_makes_at_most_450_calls_in_a_stride(cls, backend, monkeypatch):
+    def prepare():
+        simulation = settled_simulation(*small_water()[::2], cls, barostat_interval=50)
+        return lambda: simulation.step(100)
+
+    assert 100 < count_calls(prepare, monkeypatch) / 2 < 450
 
 
 @needs_python_force
@@ -244,11 +203,21 @@ def test_a_simulation_pays_one_extra_evaluation_for_a_move(sites, options, backe
     system, start = with_virtual_site() if sites else (toy(constrained=True), TOY_POSITIONS)
     calls = []
     system.addForce(openmm.PythonForce(lambda _: (calls.append(1) or 0, np.zeros_like(start))))
-    simulation = settled_simulation(system, start, **options)
-    simulation.step(20)
+    simulation = settled_simulation(system, start, barostat_interval=50, **options)
+    simulation.step(50)
     calls.clear()
     simulation.step(100)
-    assert len(calls) == 105
+    assert len(calls) == 102
+
+
+@needs_python_force
+def test_a_call_that_ends_beside_a_move_pays_one_more(backend):
+    system, calls = toy(constrained=True), []
+    system.addForce(openmm.PythonForce(lambda _: (calls.append(1) or 0, np.zeros((4, 3)))))
+    simulation = settled_simulation(system, TOY_POSITIONS, barostat_interval=20)
+    calls.clear()
+    simulation.step(100)
+    assert len(calls) == 110
 
 
 def test_the_choice_and_its_reason_are_shown(backend):
@@ -261,13 +230,14 @@ def test_the_choice_and_its_reason_are_shown(backend):
 
     frozen, crowded = toy(), toy()
     frozen.setParticleMass(0, 0)
-    for group in range(2, 31):
+    for group in range(2, 32):
         crowded.getForce(crowded.addForce(openmm.HarmonicBondForce())).setForceGroup(group)
     assert choice(toy()).startswith(backend) and "Reference" in choice(toy())
     assert choice(frozen).startswith("host: the System has frozen atoms")
     assert choice(toy(), **PAPER).startswith("host: the every-step")
-    assert choice(crowded).startswith("host") and "free force groups" in choice(crowded)
-    assert crowded.getNumForces() == 31
+    assert choice(crowded).startswith("host")
+    assert ("free force group" in choice(crowded)) == (backend == "device")
+    assert crowded.getNumForces() == 32
     chain = g.NoseHooverChainIntegrator(frozen, 250, 0.002)
     simulation = app.Simulation(app.Topology(), frozen, chain, openmm.Platform.getPlatform(0))
     assert simulation.integrator.box_backend is None

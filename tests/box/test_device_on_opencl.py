@@ -15,7 +15,7 @@ from support.schemes import RESPA, TOY_POSITIONS, assert_same, toy, with_virtual
 from support.systems import peptide, small_water
 
 import openmm_geomint as g
-from openmm_geomint.box.centres import install
+from openmm_geomint.box.centres import helper_active
 from openmm_geomint.inputs.bodies import bodies_of
 from openmm_geomint.inputs.system import read_system
 
@@ -80,12 +80,13 @@ def test_a_reordering_may_fall_anywhere_in_a_move():
         assert_same(snapshot(device), snapshot(reference), 1e-4)
 
 
-@pytest.mark.slow
-def test_the_helper_changes_neither_the_forces_nor_the_order_of_the_atoms():
-    bare, start = peptide("amber14-all.xml", "amber14/tip3p.xml")
-    helped, facts = clone(bare), read_system(bare)
-    install(helped, facts, bodies_of(facts, "molecules"))
-    found = []
+@pytest.mark.parametrize("kind", ["protein", "virtual sites"])
+def test_the_helper_changes_neither_the_forces_nor_the_order_of_the_atoms(kind):
+    if kind == "protein":
+        bare, start = peptide("amber14-all.xml", "amber14/tip3p.xml")
+    else:
+        bare, _, start = small_water("tip4pew")
+    helped, facts, found = clone(bare), read_system(bare), []
     for system in (bare, helped):
         integrator = openmm.CustomIntegrator(0)
         integrator.setRandomNumberSeed(1)
@@ -93,12 +94,16 @@ def test_the_helper_changes_neither_the_forces_nor_the_order_of_the_atoms():
         for name, expression in (("place", "gaussian"), ("wrapped", "x")):
             integrator.addPerDofVariable(name, 0)
             integrator.addComputePerDof(name, expression)
-        context = context_for(system, integrator, start + 3 * 1.7, None, "OpenCL", **DOUBLE)
-        integrator.step(260)
-        forces = context.getState(forces=True).getForces(asNumpy=True)._value
+        with helper_active(helped, facts, bodies_of(facts, "molecules"), 27):
+            context = context_for(system, integrator, start + 3 * 1.7, None, "OpenCL", **DOUBLE)
+        integrator.step(1)
+        unsorted = np.array(integrator.getPerDofVariable(1))
+        integrator.step(259)
+        forces = context.getState(forces=True, groups={0}).getForces(asNumpy=True)._value
         found.append([*map(integrator.getPerDofVariable, (0, 1)), forces])
-    assert np.max(found[0][1]) < 3
+    assert np.max(found[0][1]) < 3 < unsorted.max()
     assert_same(*found, 1e-6)
+    assert context.getState(forces=True, groups={27}).getForces(asNumpy=True)._value.any()
 
 
 def test_the_traffic_of_a_step_on_rigid_water():

@@ -115,7 +115,9 @@ def test_a_start_from_exact_rest_runs(scheme):
     with advice if scheme.thermostatted and not shaken else nullcontext():
         integrator.step(200)
     assert temperature(integrator) > 1 and context.getStepCount() == 200
-    assert conserved(integrator) == pytest.approx(energy, abs=0.01)
+    # Rescaling a flexible cell of two molecules has a random error of 0.02 kJ/mol rms here.
+    noisy = scheme.stochastic and scheme.cell == "flexible" and not shaken
+    assert conserved(integrator) == pytest.approx(energy, abs=4 * 0.02 if noisy else 0.01)
 
 
 @pytest.mark.slow

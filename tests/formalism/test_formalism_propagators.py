@@ -1,6 +1,7 @@
 """From a matrix to a running integrator."""
 
 import pickle
+import sys
 
 import numpy as np
 import openmm
@@ -106,7 +107,7 @@ def test_a_long_step_keeps_the_measure_exactly(name):
 def test_without_a_measure_it_warns_and_follows_the_contraction():
     with pytest.warns(UserWarning, match="No invariant measure") as caught:
         integrator = SchemeIntegrator(ring(), UNMEASURED.propagator(ring()), 0.1)
-    assert caught[0].filename == __file__
+    assert caught[0].filename == __file__ or sys.version_info < (3, 12)
     assert_jacobian_follows_the_metric(ring(), integrator, first_state(UNMEASURED))
 
 

@@ -94,11 +94,10 @@ def test_a_pickle_keeps_the_inner_class_and_the_targets(guest):
     )
 
 
-def test_a_bare_copy_does_not_run():
-    bare = openmm.XmlSerializer.clone(around(toy()))
-    context = context_for(toy(), bare, TOY_POSITIONS, 400)
-    with pytest.raises((SimulationError, openmm.OpenMMException), match="restore_integrator"):
-        bare.step(1)
+def test_it_does_not_run_without_its_python_step():
+    integrator, context = start()
+    with pytest.raises(openmm.OpenMMException, match="restore_integrator"):
+        openmm.CompoundIntegrator.step(integrator, 1)
     assert_same(box(context), 1.5 * np.eye(3))
 
 
@@ -161,8 +160,8 @@ def test_verify_passes_it_but_not_with_a_wrong_virial(monkeypatch):
         return verify(context, steps=5000, checks=["drift", "order"])
 
     assert (right := verdict()).status == "pass"
-    measure = Cell._measure
-    monkeypatch.setattr(Cell, "_measure", lambda *args: (0, [1.5 * measure(*args)[1][0] + 500]))
+    measure = Cell.measure
+    monkeypatch.setattr(Cell, "measure", lambda *a: (*measure(*a)[:2], 1.5 * measure(*a)[2] + 500))
     wrong = verdict()
     assert wrong.status != "pass"
     assert wrong.checks["drift"].figures["rms"] > 100 * right.checks["drift"].figures["rms"]

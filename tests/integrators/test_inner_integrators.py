@@ -29,7 +29,7 @@ BAROSTATS = {
 def assert_ideal(system, integrator, positions):
     """Three molecules: PV/kT has the gamma distribution of shape 4."""
     context = context_for(system, integrator, positions, KT / K_B)
-    volumes = sample(integrator, lambda: volume(context), 1500, 10, 200) * P / KT
+    volumes = sample(integrator, lambda: volume(context), 4000, 10, 200) * P / KT
     assert_agrees("PV/kT", estimate(volumes), 4, resolves=0.8)
     assert_agrees("its variance", estimate(volumes, np.var), 4, resolves=2.5)
 

@@ -1,4 +1,4 @@
-"""Enhanced-sampling drivers give the right distribution, or are refused."""
+"""Enhanced-sampling drivers give the right distribution, or the user is told."""
 
 import copy
 import io
@@ -58,7 +58,7 @@ def test_replica_exchange_in_temperature(scheme):
     simulation = simulation_of(scheme, quartic_wells(), TOY_POSITIONS[1:3])
     sampler = app.ReplicaExchangeSampler([{"temperature": t} for t in TEMPERATURES], simulation, 40)
     if scheme.barostatted:
-        with pytest.raises(SimulationError, match="PV term"):
+        with pytest.warns(UserWarning, match="PV term"):
             sampler.simulate(1)
         return
     rows, holders = [], set()
@@ -95,8 +95,8 @@ def test_simulated_tempering(scheme):
     options = {"tempChangeInterval": 20, "reportInterval": 10**6, "reportFile": io.StringIO()}
     weights = list(-1.5 * np.log(TEMPERATURES._value))
     if scheme.barostatted:
-        with pytest.raises(SimulationError, match="PV term"):
-            app.SimulatedTempering(simulation, TEMPERATURES, weights=weights, **options).step(40)
+        with pytest.warns(UserWarning, match="PV term"):
+            app.SimulatedTempering(simulation, TEMPERATURES, weights=weights, **options).step(400)
         return
     tempering = app.SimulatedTempering(simulation, TEMPERATURES, weights=weights, **options)
     energies = [[], []]
@@ -133,10 +133,6 @@ def test_openmmtools_context_cache(scheme):
         state = states.ThermodynamicState(system, temperature)
         wanted = scheme.build(system)
         wanted.setTemperature(temperature)
-        if scheme.barostatted and len(contexts):
-            with pytest.raises(SimulationError, match="PV term"):
-                contexts.get_context(state, wanted)
-            return
         context, integrator = contexts.get_context(state, wanted)
         plain, plain_context = scheme.start(temperature=temperature)
         context.setState(plain_context.getState(positions=True, velocities=True))

@@ -214,13 +214,16 @@ def test_without_its_python_class_a_program_is_right_or_fails_loudly(scheme):
     system = toy()
     for bare in bare_copies(scheme.build(system)):
         bare_context = context_for(system, bare, TOY_POSITIONS, 400)
-        if scheme.barostatted:
+        if scheme.barostatted and isinstance(bare, openmm.CompoundIntegrator):
             with pytest.raises(openmm.OpenMMException, match="restore_integrator"):
                 bare.step(N)
             assert_same(positions(bare_context), TOY_POSITIONS, 0)
         else:
             bare.step(N)
             assert_same(velocities(bare_context), velocities(context))
+    if scheme.barostatted:
+        with pytest.raises(openmm.OpenMMException, match="needs its Python step"):
+            openmm.CustomIntegrator.step(integrator, 1)
 
 
 @main_schemes_that(lambda scheme: scheme.barostatted)

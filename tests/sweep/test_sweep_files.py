@@ -205,5 +205,7 @@ def test_a_point_is_the_same_with_the_barostats_helper_in_its_system(backend, tm
     run([mtk_point()], tmp_path, steps=20, interval=20)
     system = toy()
     context_for(system, MTKIntegrator(system, 250, 60, 0.002), TOY_POSITIONS)
-    assert system.getNumForces() == 4
     assert run([mtk_point(system)], tmp_path, steps=40, interval=20)[0].finished
+    system = openmm.XmlSerializer.clone(system)
+    assert system.getNumForces() == 3
+    assert run([mtk_point(system)], tmp_path, steps=60, interval=20)[0].finished

@@ -149,6 +149,7 @@ RANDOM += [langevin_piston, rescaling]
 
 @pytest.mark.parametrize("platform", ["Reference", "CPU"])
 @pytest.mark.parametrize("point", RANDOM)
+@pytest.mark.filterwarnings("ignore:.*at rest")
 def test_the_seed_and_the_name_alone_set_a_trajectory(point, platform, tmp_path):
     a, b = run([point("a"), point("b")], tmp_path / "1", platform=platform)
     (b_again,) = run([point("b")], tmp_path / "2", platform=platform)
@@ -167,6 +168,7 @@ def test_without_a_seed_runs_differ_and_can_be_repeated(tmp_path):
 @pytest.mark.parametrize(
     ("point", "platform"), [*product(RANDOM, ["Reference", "CPU"]), (piston, "Reference")]
 )
+@pytest.mark.filterwarnings("ignore:.*at rest")
 def test_more_steps_continue_the_same_trajectory(point, platform, tmp_path):
     options = {"platform": platform, "equilibration": 5}
     (whole,) = run([point("a")], tmp_path / "whole", steps=100, **options)

@@ -19,9 +19,10 @@ import openmm_geomint
 from openmm_geomint import MTKIntegrator, models
 
 ROOT = Path(__file__).parents[2]
-LAYERS = ["errors", "extras", "inputs", "box", "algebra", "compiler", "runtime", "thermostats"]
-LAYERS += ["barostats", "physics", "integrators", "models", "rigid", "formalism", "observables"]
-LAYERS += ["reporters", "analysis", "verification", "extending", "sweep", "mcmc", "selftest"]
+LAYERS = ["errors", "extras", "signals", "inputs", "box", "algebra", "compiler", "runtime"]
+LAYERS += ["thermostats", "barostats", "physics", "integrators", "models", "rigid", "formalism"]
+LAYERS += ["observables", "reporters", "analysis", "verification", "extending"]
+LAYERS += ["sweep", "mcmc", "selftest"]
 PACKAGE = Path(openmm_geomint.__file__).parent
 
 
@@ -39,7 +40,7 @@ def test_importing_loads_only_openmm_and_numpy():
 
 
 def test_each_layer_imports_only_from_those_before_it():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS[2:])
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS[3:])
     for rank, layer in enumerate(LAYERS):
         for path in (PACKAGE / layer).rglob("*.py"):
             for node in ast.walk(ast.parse(path.read_text("utf-8"))):
@@ -72,8 +73,7 @@ def test_modules_keep_out_of_each_others_private_names():
         used += [name for name in names if re.match("_[a-z]", name) and name not in own]
     # All but the first are OpenMM's, openmmtools' or Python's.
     others = {"_runtime", "_openmm", "_value", "_standard_system_hash", "_platform_properties"}
-    assert set(used) <= others | {"_getframe", "_replace"}
-    assert len(used) <= 15
+    assert set(used) <= others | {"_replace"}
 
 
 def test_the_program_does_not_grow_with_the_system():

@@ -89,7 +89,7 @@ def test_the_drift_sees_a_wrong_share_of_the_energy_and_a_step_that_is_too_long(
 
 def test_noise_of_the_users_is_not_blamed_for_heat_that_it_does_not_book_but_for_its_size():
     too_loud = Flow({"v": f"0.9*v + sqrt(1.2*0.19*{K_B * TEMPERATURE}/m)*gaussian"})
-    options = {"steps": 3000, "checks": ["drift", "kinetic"], "temperature": TEMPERATURE}
+    options = {"steps": 6000, "checks": ["drift", "kinetic"], "temperature": TEMPERATURE}
     drift, kinetic = verify(own(too_loud), **options).checks.values()
     assert (drift.status, kinetic.status) == ("not applicable", "fail")
     assert abs(kinetic.figures["mean"] - 1.2) < 4 * kinetic.figures["mean error"]
@@ -199,7 +199,8 @@ def test_the_run_at_the_second_state_has_random_numbers_of_its_own():
     for reseed in (False, False, True):
         run = copy_run(context, reseed=reseed)
         run.integrator.step(1)
-        ends.append((velocities(run.context)[0, 0], run.monte_carlo.getRandomNumberSeed()))
+        seed = run.context.getSystem().getForces()[-1].getRandomNumberSeed()
+        ends.append((velocities(run.context)[0, 0], seed))
     assert ends[0] == ends[1]
     assert np.not_equal(ends[0], ends[2]).all()
 

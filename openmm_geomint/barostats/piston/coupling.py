@@ -13,7 +13,7 @@ from openmm_geomint.algebra.builder import Builder, Time
 from openmm_geomint.algebra.combinators import Composite, Stride
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.algebra.respa import Level
-from openmm_geomint.algebra.statements import Block
+from openmm_geomint.algebra.statements import Block, actions
 from openmm_geomint.algebra.variables import Variable
 from openmm_geomint.barostats.piston.loads import Load
 from openmm_geomint.barostats.piston.mass import TunePiston
@@ -55,7 +55,7 @@ class Coupling:
     ) -> None:
         self._builder, self._barostat, self._load = builder, barostat, load
         self.piston, self.temperature = piston, steps.temperature
-        self.push = MeasureVirial.of(builder, piston, steps.outer_kicks)
+        self.virial = MeasureVirial.of(builder, piston, steps.outer_kicks)
 
     @property
     def components(self) -> list[str]:
@@ -94,19 +94,21 @@ class Coupling:
     def forces(self, tune: TunePiston | None = None) -> dict[str, str]:
         """Measure the force on each component: 3V (P_int - P_ext) for an isotropic cell.
 
-        A move calls this twice between two strains, for the two halves of its kick. The second
-        call costs nothing. Afterwards the variable ``box_volume`` holds the volume.
+        Only the first call after a strain costs force evaluations. Afterwards the variable
+        ``box_volume`` holds the volume.
         """
         builder = self._builder
         builder.declare(Variable("box_volume"))
-        kinetic, pushes = self.push.read(builder)
+        last = next((a for a in actions(builder.so_far)[::-1] if a.bodies), None)
+        kinetic, outward = self.virial.read(builder)
         self._load.look(builder)
         forces = {
-            name: f"({pushes[name]} - {self._load.force(builder, name, strain)})"
+            name: f"({outward[name]} - {self._load.force(builder, name, strain)})"
             for name, strain in self.piston.strains.items()
         }
-        if tune:
-            tune.check(builder, Reading(kinetic, forces))
+        if tune and last is not self.virial:
+            # An odd stride opens with the second half of a move, which needs a mass the first time.
+            tune.check(builder, Reading(kinetic, forces), only_first=last is None)
         return forces
 
 

@@ -12,7 +12,8 @@ import numpy as np
 from openmm_geomint.algebra.builder import BAROSTAT_OFF, FREEZE_ADAPTATION, Builder
 from openmm_geomint.algebra.host import Action, StartOver
 from openmm_geomint.barostats.piston.piston import Piston, Reading
-from openmm_geomint.box.cell import BoxTooSmall, Cell
+from openmm_geomint.box.cell import Cell
+from openmm_geomint.box.lattice import BoxTooSmall
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs.system import Array
 
@@ -52,29 +53,22 @@ class TunePiston(Action):
     def momenta(self) -> list[str]:
         return [f"p_{name}" for name in self.piston.strains]
 
-    def check(self, builder: Builder, reading: Reading) -> None:
+    def check(self, builder: Builder, reading: Reading, only_first: bool = False) -> None:
         """`reading` has the net force on each component."""
         piston, stride = self.piston, f"({self.interval}*dt)"
         kT = "kT" if "kT" in builder.variables else f"({reading.kinetic}/dof + 1e-12)"
         squares = (f"({f})^2/{piston.weights[name]!r}" for name, f in reading.forces.items())
         kick = reduce(lambda a, b: f"max({a}, {b})", squares) + f"*{stride}^2/{kT}"
-        settings: tuple[str, ...] = (
-            self.nominal,
-            self.kT,
-            "pressure",
-            stride,
-            reading.kinetic,
-            kick,
-        )
-        settings += (builder.note(FREEZE_ADAPTATION),)
+        settings = self.nominal, self.kT, "pressure", stride, reading.kinetic, kick
+        frozen = builder.note(FREEZE_ADAPTATION)
         builder.note(BAROSTAT_OFF)
         state = (builder.note(_NOTE), *CHECKS, self.mass_variable, *self.momenta)
-        builder.call(self, *settings, *state, outputs=state)
+        builder.call(self, *settings, "1" if only_first else frozen, *state, outputs=state)
 
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
-        nominal, kT, pressure, stride, kinetic, kick, held, *state = inputs
+        nominal, kT, pressure, stride, kinetic, kick, frozen, *state = inputs
         alarm, stiffness, age, smallest, mass, *momenta = state
-        if held and age:
+        if frozen and age:
             return state
         due = int(age) & (int(age) - 1) == 0 or cell.volume < _SHRINKAGE * smallest
         kick /= mass * self._per_mass(cell.volume)
@@ -102,7 +96,7 @@ class TunePiston(Action):
                 values = {_NOTE: alarm, "piston_stiffness": stiffness, self.mass_variable: new}
                 raise StartOver(values, self._rescalings(math.sqrt(new / mass)))
             momenta = [momentum * math.sqrt(new / mass) for momentum in momenta]
-        return alarm, stiffness, age + 1, smallest, new, *momenta
+        return alarm, stiffness, age + (not frozen), smallest, new, *momenta
 
     def _nominal(
         self,

@@ -13,7 +13,7 @@ from openmm_geomint.box import shapes
 from openmm_geomint.box.cell import Cell
 from openmm_geomint.box.lattice import Triangle, triangle
 from openmm_geomint.box.stencil import VirialStencil
-from openmm_geomint.inputs.bodies import bodies_of
+from openmm_geomint.inputs.bodies import Bodies, bodies_of
 from openmm_geomint.inputs.system import Array, SystemFacts
 
 
@@ -71,7 +71,7 @@ class Piston:
 
     def speed_up(self, amounts: Sequence[float]) -> float:
         """The factor by which that strain multiplies the velocities."""
-        return float(np.exp(-sum(map(mul, amounts, self.drags.values()))))
+        return math.exp(-sum(map(mul, amounts, self.drags.values())))
 
     def drag(self, strain: Array) -> float:
         """a, such that this strain multiplies the velocities by exp(-a)."""
@@ -91,6 +91,10 @@ class PistonAction(Action):
     piston: Piston
 
     @property
+    def bodies(self) -> Bodies:
+        return self.piston.bodies
+
+    @property
     def strain_step(self) -> float:
         return self.piston.stencil.step
 
@@ -101,7 +105,7 @@ class ScaleBox(PistonAction):
     reads = writes = frozenset({"x", "box"})
 
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
-        cell.deform(self.piston.bodies, self.piston.strain(inputs))
+        cell.deform(self.piston.strain(inputs))
         return (cell.volume,)
 
     def __str__(self) -> str:
@@ -115,7 +119,7 @@ class Strain(PistonAction):
 
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
         piston = self.piston
-        cell.deform(piston.bodies, piston.strain(inputs), piston.speed_up(inputs))
+        cell.deform(piston.strain(inputs), piston.speed_up(inputs))
         return (cell.volume,)
 
     def __str__(self) -> str:

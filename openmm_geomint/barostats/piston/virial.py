@@ -14,14 +14,15 @@ from openmm_geomint.algebra.host import Action
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.algebra.respa import Level
 from openmm_geomint.barostats.piston.piston import Piston, Reading
-from openmm_geomint.box.cell import BEFORE, ON_STEP, Cell
+from openmm_geomint.box.cell import Cell
 from openmm_geomint.box.reading import Groups, only
 from openmm_geomint.box.stencil import VirialStencil
+from openmm_geomint.inputs.bodies import Bodies
 
 
 @dataclass(frozen=True)
 class MeasureVirial(Action):
-    """Each call stands for half of the piston's kick, so a whole move makes two."""
+    """Returns the volume, sum(m v^2) and the virials. Until the next strain they cost nothing."""
 
     piston: Piston
     _stencil: VirialStencil
@@ -41,9 +42,13 @@ class MeasureVirial(Action):
         return self._stencil
 
     @property
+    def bodies(self) -> Bodies:
+        return self.piston.bodies
+
+    @property
     def take_kick(self) -> list[Propagator]:
         """What has to stand between a time step and the first strain."""
-        return [_TakeKick(self.stencil)] * self.stencil.joined
+        return [_TakeKick()] * self.stencil.joined
 
     def read(self, builder: Builder) -> Reading:
         kinetic, *virials = (builder.temporary() for _ in range(1 + len(self.stencil.strains)))
@@ -62,18 +67,16 @@ class MeasureVirial(Action):
         return 2 * len(self.stencil.strains) * (1 + len(self.stencil.kicks))
 
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
-        kinetic, virials = cell.push(self._stencil)
-        return cell.volume, kinetic, *virials
+        return cell.measure(self._stencil, *inputs)
 
     def __str__(self) -> str:
-        return f"{'half_kick_and_' * self.stencil.joined}push_of_{self.piston.bodies}"
+        return f"virial_of_{self.piston.bodies}"
 
 
 @dataclass(frozen=True)
 class _TakeKick(Propagator, Action):
-    """The runtime leaves that half kick out, unless someone has looked at the state since."""
+    """Marks an end of a move at which the time step beside it leaves its half kick out."""
 
-    _stencil: VirialStencil
     reads = writes = frozenset({"v"})
     takes_kick = True
     label = "kick"
@@ -82,8 +85,6 @@ class _TakeKick(Propagator, Action):
         builder.call(self)
 
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
-        if cell.stage == ON_STEP:
-            cell.go_to(BEFORE, self._stencil)
         return ()
 
     def __str__(self) -> str:

@@ -1,0 +1,125 @@
+"""Runs that the release with format 2 made, which this one must repeat and continue.
+
+Run as a script under that release, this wrote the fixture. Never rewrite it.
+"""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import openmm
+import pytest
+from support.contexts import context_for, snapshot
+from support.schemes import PAPER, RESPA, TOY_POSITIONS, assert_same, toy, with_virtual_site
+
+import openmm_geomint as g
+from openmm_geomint.extending import Barostat
+
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "format-2" / "runs.npz"
+VELOCITIES = np.vstack([np.sin(np.arange(12)).reshape(4, 3) / 3, np.zeros(3)])
+EVERYTHING = dict.fromkeys(("positions", "velocities", "parameters", "integratorParameters"), True)
+GIVEN = {"barostat_time": 2, "barostat_interval": 20, "thermostat_interval": 5}
+ODD = GIVEN | {"barostat_interval": 5}
+
+
+@dataclass
+class KickStrainKick(g.Propagator):
+    coupling: object
+
+    def advance(self, builder, t):
+        builder.assign("p", f"p + {t / 2}*{self.coupling.forces()['eps']}")
+        self.coupling.strain({"eps": f"{t}*p/100"})
+        builder.assign("p", f"p + {t / 2}*{self.coupling.forces()['eps']}")
+
+
+@dataclass
+class OwnBarostat(Barostat):
+    def move(self, builder, coupling):
+        builder.declare(g.Variable("p", odd=True, energy="p^2/200"))
+        return KickStrainKick(coupling)
+
+
+def named(cls, **options):
+    return lambda system: cls(system, 250, pressure=60, timestep=0.002, **options)
+
+
+def around(barostat):
+    return lambda s: g.with_barostat(s, openmm.NoseHooverIntegrator(250, 5, 0.002), barostat)
+
+
+EXPLICIT = {
+    "mtk": named(g.MTKIntegrator, **GIVEN),
+    "odd": named(g.MTKIntegrator, **ODD),
+    "sites": named(g.MTKIntegrator, **GIVEN),
+    "respa": named(g.MTKIntegrator, respa=RESPA, **GIVEN),
+    "ends": named(g.MTKIntegrator, thermostat_position="ends", **GIVEN),
+    "flexible-atoms": named(g.MTKIntegrator, cell="flexible", scaling="atoms", **GIVEN),
+    "every-step-atoms": named(g.MTKIntegrator, barostat_time=2, **PAPER),
+    "piston": named(g.LangevinPistonIntegrator, **GIVEN),
+    "rescaling": named(g.StochasticRescalingIntegrator, compressibility=1e-3, **ODD),
+    "andersen": named(g.NoseAndersenIntegrator, barostat_mass=0.5, barostat_interval=20),
+    "around": around(g.MTKBarostat(60, time=2, interval=20)),
+    "own": lambda s: g.GeometricIntegrator(s, 0.002, barostat=OwnBarostat(60)),
+}
+DEFAULTS = {
+    "default-mtk": named(g.MTKIntegrator),
+    "default-membrane": named(g.MTKIntegrator, cell="semi-isotropic"),
+    "default-flexible": named(g.MTKIntegrator, cell="flexible"),
+    "default-piston": named(g.LangevinPistonIntegrator),
+    "default-rescaling": named(g.StochasticRescalingIntegrator),
+    "default-around": around(60),
+    "default-around-mtk": around(g.MTKBarostat(60)),
+}
+
+
+def start(name):
+    system, x = (
+        with_virtual_site() if name == "sites" else (toy("atoms" not in name), TOY_POSITIONS)
+    )
+    integrator = (EXPLICIT | DEFAULTS)[name](system)
+    integrator.setConstraintTolerance(1e-12)
+    context = context_for(system, integrator, x)
+    context.setVelocities(VELOCITIES[: len(x)])
+    context.applyVelocityConstraints(1e-12)
+    return integrator, context
+
+
+def load(context, name, route):
+    saved = np.load(FIXTURE)[f"{name} {route}"].tobytes()
+    if route == "checkpoint":
+        context.loadCheckpoint(saved)
+    else:
+        context.setState(openmm.XmlSerializer.deserialize(saved.decode()))
+
+
+@pytest.mark.usefixtures("silenced")
+@pytest.mark.parametrize("name", EXPLICIT)
+def test_explicit_settings_give_the_same_trajectory_also_from_a_file_saved_at_a_move(name, backend):
+    integrator, context = start(name)
+    expected = np.load(FIXTURE)[f"{name} end"]
+    assert abs(expected[-11] - 1.5) > 1e-3
+    integrator.step(100)
+    assert_same(snapshot(context), expected)
+    for route in ("checkpoint", "state"):
+        load(context, name, route)
+        integrator.step(70)
+        assert_same(snapshot(context), expected)
+
+
+if __name__ == "__main__":
+    from openmm_geomint.compiler import emit
+
+    assert emit.FORMAT == 2
+    rename, arrays = emit.rename, {}
+    emit.rename = lambda block, names: rename(block, names | {"gaussian": "0", "uniform": "0.5"})
+    for run in EXPLICIT | DEFAULTS:
+        integrator, context = start(run)
+        integrator.step(30)
+        xml = openmm.XmlSerializer.serialize(context.getState(**EVERYTHING))
+        arrays[f"{run} state"] = np.frombuffer(xml.encode(), np.uint8)
+        arrays[f"{run} checkpoint"] = np.frombuffer(context.createCheckpoint(), np.uint8)
+        if hasattr(integrator, "conserved_energy"):
+            arrays[f"{run} energy"] = integrator.conserved_energy()._value
+        integrator.step(70)
+        arrays[f"{run} end"] = snapshot(context)
+    np.savez_compressed(FIXTURE, **arrays)
