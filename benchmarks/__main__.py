@@ -43,13 +43,15 @@ parser.add_argument(
 parser.add_argument("--platform", default="CPU", choices=[p.getName() for p in PLATFORMS])
 parser.add_argument("--threads", type=int, nargs="+", default=[1, 2], help="of the CPU platform")
 parser.add_argument("--systems", nargs="+", choices=SYSTEMS, help="for steps")
+parser.add_argument("--atoms", type=int, nargs="+", help="for gpu")
+parser.add_argument("--contestants", nargs="+", choices=list(gpu.CONTESTANTS)[1:], help="for gpu")
 parser.add_argument("--rounds", type=int, help="of 100 steps each")
 parser.add_argument("--picoseconds", type=float, help="of each run, for amoeba, sampling and drift")
 parser.add_argument("--edge", type=float, help="nm: a smaller box of water, for sampling")
 parser.add_argument(
     "--barostats",
     nargs="+",
-    default=["mtk", "with_barostat", "piston", "rescaling", "10", "5", "2"],
+    default=["25", "mtk", "piston", "rescaling", "with_barostat", "mtk:25", "mtk:10"],
     help="for sampling: ours by these names, and Monte Carlo by its frequency",
 )
 options = parser.parse_args()

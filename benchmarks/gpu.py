@@ -1,73 +1,97 @@
-"""What a step sends to an OpenCL device, and a projection of its price on a GPU."""
+"""What a step sends to a device, and a projection of its price on a GPU.
 
-from unittest import mock
+Run as a module under `trace.run_traced`, this prints one set of figures as JSON.
+"""
+
+import json
+import sys
 
 import numpy as np
+import openmm
+from openmm import app
 
-from benchmarks import systems, traffic
-from benchmarks.profile import split
-from benchmarks.timing import heading, row, settle_piston
+from benchmarks import systems, trace
+from benchmarks.timing import heading, row
+from openmm_geomint.selftest.timing import CONTESTANTS, PEER, settle_piston
 
-SIZES = (2_500, 25_000, 250_000)
-# A recent GPU: a step for each atom, a blocking copy, a kernel's launch, a byte over PCIe (s).
-ATOM, WAIT, KERNEL, BYTE = 5e-9, 10e-6, 3e-6, 1 / 12e9
-EVALUATIONS = {"Monte Carlo": 1.08, "MTK": 1.05, "Langevin piston": 1.05, "with_barostat": 1.08}
-
-
-def python_time(build, atoms, platform="OpenCL"):
-    """Seconds for one step outside OpenMM's steps and evaluations, in calls of 10 steps."""
-    system, positions = systems.water_without_forces(atoms)
-    integrator = build(system)
-    context = systems.context_on(platform, system, integrator)
-    context.setPositions(positions)
-    context.setVelocitiesToTemperature(300, 1)
-    if hasattr(integrator, "setPressure"):
-        # The pressure of this ideal gas.
-        integrator.setPressure(1390)
-    integrator.step(100)
-    settle_piston(integrator)
-
-    def run(steps):
-        for _ in range(steps // 10):
-            integrator.step(10)
-
-    return np.median([split(run, 100)[-1] / 100 for _ in range(3)])
+SIZES = (2_700, 23_600, 250_000)
 
 
-def warm_time(build):
-    """The device's code on a tiny System. OpenCL on a CPU would evict Python from the caches."""
-    with mock.patch("openmm_geomint.runtime.backends.HOST_PLATFORMS", ()):
-        return np.median([python_time(build, 81, "Reference") for _ in range(5)])
+def simulation_of(name, system, pressure, dt):
+    integrator = CONTESTANTS[name](system, pressure, dt)
+    systems.seed(system, integrator)
+    platform = openmm.Platform.getPlatformByName("OpenCL")
+    return app.Simulation(app.Topology(), system, integrator, platform, {"Precision": "mixed"})
 
 
-def price(name, counts, python, atoms):
-    """Nothing is taken to overlap, and only the kernels beyond the peer's are charged."""
-    found, peer = counts[name], counts["Monte Carlo"]
-    device = atoms * (EVALUATIONS[name] * ATOM + found["bytes"] * BYTE)
-    return device + found["waits"] * WAIT + (found["kernels"] - peer["kernels"]) * KERNEL + python
+def traffic(name):
+    """Of 346 rigid waters. Each count spans two sortings of the atoms by the host."""
+    case = systems.water("CPU", 2.2, steps=50, method=app.CutoffPeriodic).copied()
+    simulation = simulation_of(name, case.system, 1, 0.002)
+    simulation.context.setState(case.state)
+    simulation.step(100)
+    settle_piston(simulation.integrator)
+    return trace.counts(trace.record(simulation.step, 500), 500, case.system.getNumParticles())
+
+
+def project(atoms, rounds, names):
+    """Microseconds of a step of PME water, for each time step, contestant and round.
+
+    No pair or mesh kernel runs, so the molecules are an ideal gas, and are given its pressure.
+    While calls are recorded no kernel runs at all, which keeps the host's caches warm.
+    """
+    runs = {}
+    with trace.switched("forces", 0):
+        for name in names:
+            system, positions, pressure = systems.water_on_a_grid(atoms)
+            simulation = simulation_of(name, system, pressure, 0.002)
+            simulation.context.setPositions(positions)
+            simulation.context.setVelocitiesToTemperature(300, 1)
+            simulation.step(60)
+            settle_piston(simulation.integrator)
+            runs[name] = simulation, simulation.context.createCheckpoint()
+        found = {dt: {name: [] for name in names} for dt in (0.002, 0.004)}
+        for _ in range(rounds):
+            for dt, times in found.items():
+                for name, (simulation, start) in runs.items():
+                    simulation.context.loadCheckpoint(start)
+                    simulation.integrator.setStepSize(dt)
+                    with trace.switched("dry", 1):
+                        simulation.step(40)
+                        calls = trace.record(simulation.step, 900)
+                    times[name].append(trace.microseconds(calls, len(positions)) / 900)
+    return found
+
+
+def _figures(*arguments):
+    # OpenMM may print a warning first.
+    return json.loads(trace.run_traced("benchmarks.gpu", *arguments).splitlines()[-1])
+
+
+def counted():
+    return _figures("traffic")
 
 
 def main(options):
-    counts = traffic.counts()
     heading("In one step", "Blocking copies", "Bytes an atom", "Kernels")
-    for name, found in counts.items():
-        row(name, *(f"{found[kind]:.2f}" for kind in traffic.KINDS))
-
-    builds = {name: build for name, (build, _) in traffic.CONTESTANTS.items()}
-    times = {
-        name: [warm_time(build), *(python_time(build, atoms) for atoms in SIZES)]
-        for name, build in builds.items()
-    }
-    sizes = [f"{atoms:,} atoms" for atoms in SIZES]
-    heading("Python's time in a step (microseconds)", "Warm caches", *sizes)
-    for name, seconds in times.items():
-        row(name, *(f"{1e6 * each:.0f}" for each in seconds))
-
-    heading("Projected time over Monte Carlo's, with warm to cold caches", *sizes)
-    for name, (warm, *cold) in list(times.items())[1:]:
+    for name, found in counted().items():
+        row(name, *(f"{figure:.2f}" for figure in found.values()))
+    names = [PEER, *(options.contestants or list(CONTESTANTS)[1:])]
+    sizes = options.atoms or SIZES
+    found = [_figures(atoms, options.rounds or 9, *names) for atoms in sizes]
+    heading("Projected time over Monte Carlo's, at 2 and 4 fs", *(f"{n:,} atoms" for n in sizes))
+    for name in names:
         cells = []
-        for atoms, seconds in zip(SIZES, cold, strict=True):
-            peer = price("Monte Carlo", counts, times["Monte Carlo"][0], atoms)
-            ratios = (price(name, counts, each, atoms) / peer for each in (warm, seconds))
-            cells.append("{:.2f} to {:.2f}".format(*ratios))
+        for steps in found:
+            figures = (np.divide(t[name], 1 if name == PEER else t[PEER]) for t in steps.values())
+            form = "{:.0f}, {:.0f} us" if name == PEER else "{:.2f}, {:.2f}"
+            cells.append(form.format(*map(np.median, figures)))
         row(name, *cells)
+
+
+if __name__ == "__main__":
+    if sys.argv[1] == "traffic":
+        names = PEER, "MTK", "Langevin piston", "with_barostat"
+        print(json.dumps({name: traffic(name) for name in names}))
+    else:
+        print(json.dumps(project(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3:])))

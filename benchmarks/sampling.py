@@ -1,4 +1,6 @@
-"""Independent samples of water's volume for each second of computing."""
+"""Independent samples of water's volume for each picosecond."""
+
+from dataclasses import replace
 
 import numpy as np
 import openmm
@@ -6,9 +8,10 @@ from scipy.signal import correlate
 
 import openmm_geomint as g
 from benchmarks import systems
-from benchmarks.timing import heading, race, row, runner
+from benchmarks.timing import heading, row
 
-EVERY, DISCARD = 20, 15
+EVERY, DISCARD = 50, 20
+K_B, BAR = 0.0083144626, 0.0602214
 # The correlation is summed out to this many of its own integrated times.
 WINDOW = 6
 
@@ -26,15 +29,19 @@ def inefficiency(series):
 
 
 def contestant(name, case):
+    """A name may end in an interval, as "mtk:25" does."""
     T, P, dt = case.temperature, case.pressure, case.timestep
     langevin = openmm.LangevinMiddleIntegrator(T, 1, dt)
     if name.isdigit():
         return case.with_monte_carlo(int(name)), langevin
+    name, _, interval = name.partition(":")
+    given = {"barostat_interval": int(interval)} if interval else {}
+    piston = g.LangevinPiston(P, interval=int(interval)) if interval else P
     return case, {
-        "mtk": lambda: g.MTKIntegrator(case.system, T, P, dt),
-        "with_barostat": lambda: g.with_barostat(case.system, langevin, P),
-        "piston": lambda: g.LangevinPistonIntegrator(case.system, T, P, dt),
-        "rescaling": lambda: g.StochasticRescalingIntegrator(case.system, T, dt, P),
+        "mtk": lambda: g.MTKIntegrator(case.system, T, P, dt, **given),
+        "with_barostat": lambda: g.with_barostat(case.system, langevin, piston),
+        "piston": lambda: g.LangevinPistonIntegrator(case.system, T, P, dt, **given),
+        "rescaling": lambda: g.StochasticRescalingIntegrator(case.system, T, dt, P, **given),
     }[name]()
 
 
@@ -48,20 +55,28 @@ def volumes(case, integrator, picoseconds):
 
 
 def main(options):
-    """Correlation times come from the chosen box, and the price of a step from the 895 waters."""
-    names = ["25", *(name for name in options.barostats if name != "25")]
-    large = systems.water(options.platform)
-    seconds = race({name: runner(*contestant(name, large)) for name in names}, 3)
-    case, results = systems.water(options.platform, options.edge), {}
+    """At 4 fs. Multiply a rate by the ratio of the steps' prices to get samples for each second."""
+    case, peer = replace(systems.water(options.platform, options.edge), timestep=0.004), None
+    grams = sum(case.system.getParticleMass(i)._value for i in range(case.system.getNumParticles()))
     columns = "ps a sample of the mean", "Rate over the first", "Of the variance", "Rate"
-    heading(case.name, "Step over the first's", *columns)
-    for name in names:
-        series = volumes(*contestant(name, case), options.picoseconds or 1000)
-        results[name] = [inefficiency(y) for y in (series, (series - series.mean()) ** 2)]
-        cost = np.median(seconds[name] / seconds["25"])
-        cells = [f"Monte Carlo every {name}" if name.isdigit() else name, f"{cost:.2f}"]
-        for (found, error), (peer, its_error) in zip(results[name], results["25"], strict=True):
-            time, rate = found * EVERY * case.timestep, peer / found / cost
-            both = np.hypot(error, its_error) * (name != "25")
-            cells += [f"{time:.2f} ± {time * error:.2f}", f"{rate:.1f} ± {rate * both:.1f}"]
+    heading(case.name, "Density (g/mL)", "Compressibility (1e-6/bar)", *columns)
+    for name in options.barostats:
+        series = volumes(*contestant(name, case), options.picoseconds or 1500)
+        squares = (series - series.mean()) ** 2
+        found = [inefficiency(y) for y in (series, squares)]
+        peer = peer or found
+        cells = [f"Monte Carlo every {name}" if name.isdigit() else name]
+        density = grams / 602.214 / series.mean()
+        softness = 1e6 * BAR * squares.mean() / series.mean() / (K_B * case.temperature)
+        for value, y, (n, _), digits in zip(
+            (density, softness), (series, squares), found, (4, 0), strict=True
+        ):
+            error = value * y.std() / y.mean() * np.sqrt(n / len(y))
+            cells.append(f"{value:.{digits}f} ± {error:.{digits}f}")
+        for (n, error), (its_n, its_error) in zip(found, peer, strict=True):
+            time, both = n * EVERY * case.timestep, np.hypot(error, its_error) * (found is not peer)
+            cells += [
+                f"{time:.2f} ± {time * error:.2f}",
+                f"{its_n / n:.1f} ± {its_n / n * both:.1f}",
+            ]
         row(*cells)

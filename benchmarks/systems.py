@@ -118,6 +118,25 @@ def water_without_forces(atoms):
     return system, (corners + 0.1 * np.eye(3, k=-1)).reshape(-1, 3)
 
 
+def water_on_a_grid(atoms):
+    """With PME: the System, its positions, and the pressure (bar) of an ideal gas like it."""
+    system, positions = water_without_forces(atoms)
+    pairs = openmm.NonbondedForce()
+    pairs.setNonbondedMethod(pairs.PME)
+    pairs.setCutoffDistance(0.9)
+    pairs.setUseDispersionCorrection(False)
+    for oxygen in range(0, len(positions), 3):
+        for parameters in ((-0.834, 0.315, 0.636), *[(0.417, 1, 0)] * 2):
+            pairs.addParticle(*parameters)
+        for i, j in ((0, 1), (0, 2), (1, 2)):
+            pairs.addException(oxygen + i, oxygen + j, 0, 1, 0)
+    system.removeForce(0)
+    system.addForce(pairs)
+    system.addForce(openmm.CMMotionRemover())
+    volume = system.getDefaultPeriodicBoxVectors()[0][0]._value ** 3
+    return system, positions, 41.42 * len(positions) / 3 / volume
+
+
 @functools.cache
 def villin(platform):
     pdb = app.PDBFile(str(DATA / "test.pdb"))

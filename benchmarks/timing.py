@@ -4,21 +4,17 @@ import time
 
 import numpy as np
 
+from openmm_geomint.selftest.timing import settle_piston
+
 # Simulation.step calls an integrator for 10 steps at a time. 100 steps hold whole strides of
 # both our barostat and the Monte Carlo one.
 CHUNK, ROUND = 10, 100
 
 
-def settle_piston(integrator):
-    """As in a long run, where the checks of the piston's mass have become rare."""
-    if hasattr(integrator, "getPressure"):
-        integrator.set_variable("piston_age", 2**20 + 1)
-
-
 def runner(case, integrator):
     """A function that makes steps, and waits for the device to finish them."""
     context = case.start(integrator)
-    integrator.step(2 * CHUNK)
+    integrator.step(ROUND)
     settle_piston(integrator)
 
     def run(steps):

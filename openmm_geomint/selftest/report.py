@@ -20,7 +20,6 @@ LIMITS = (5e-3, 1e-3, 2e-3)
 # RATTLE takes velocities from positions, so single precision adds noise of 1e-3 to each.
 SINGLE_CONSTRAINED_LIMITS = (1e-1, 1e-3, 1e-2)
 _ROW = "{:<10} {:<9} {:<6} {:<8} {:>13} {:>11} {:>13}  {}"
-_TIMES = "{:<10} {:>7} {:>17} {:>7} {:>16} {:>14}"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -49,7 +48,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     print(_ROW.format(*titles, ""))
     print(_ROW.format("limit", "", "", "", *LIMITS, ""), flush=True)
     reference = openmm.Platform.getPlatformByName("Reference")
-    expected = [(case, case.run(reference, {})) for case in (cases.water(), cases.argon())]
+    expected = [
+        (case, case.run(reference, {})) for case in (cases.water(), cases.argon(), cases.large())
+    ]
     passed = True
     for platform in chosen:
         verdicts = list(_check(platform, expected))
@@ -119,27 +120,33 @@ def _processor() -> str:
 
 def _time(platforms: list[openmm.Platform]) -> bool:
     """Returns whether every run came to its end."""
-    print("\nRigid water with PME at 2 fs, in mixed precision where there is a choice. The first")
-    print("time is that of LangevinMiddleIntegrator with MonteCarloBarostat, in ms for a step.")
-    print("The others are multiples of it.")
-    print(_TIMES.format("platform", "atoms", f"{timing.PEER} (ms)", *list(timing.CONTESTANTS)[1:]))
+    print("\nRigid water with PME, in mixed precision where there is a choice. The first time is")
+    print("that of LangevinMiddleIntegrator with MonteCarloBarostat, in ms for a step. The others")
+    print("are multiples of it.\n")
+    _row("platform", "atoms", "fs", f"{timing.PEER} (ms)", *list(timing.CONTESTANTS)[1:])
+    _row(*["---"] * (3 + len(timing.CONTESTANTS)))
     passed = True
     for platform in platforms:
         name = platform.getName()
         properties = {"Precision": "mixed"} if "Precision" in platform.getPropertyNames() else {}
         slow = "it is not built for speed" if name == "Reference" else ""
         if reason := slow or _why_unusable(platform, properties):
-            print(f"{name:<10} not timed: {reason}")
+            _row(name, f"not timed: {reason}")
             continue
         try:
-            for atoms, seconds in timing.measure(platform, properties):
+            for atoms, timestep, seconds in timing.measure(platform, properties):
                 peer, *ours = seconds.values()
                 ratios = (f"{each / peer:.2f}" for each in ours)
-                print(_TIMES.format(name, atoms, f"{1e3 * peer:.3g}", *ratios), flush=True)
+                _row(name, atoms, f"{1e3 * timestep:g}", f"{1e3 * peer:.3g}", *ratios)
         except openmm.OpenMMException as error:
-            print(f"{name:<10} FAILED: {error}")
+            _row(name, f"FAILED: {error}")
             passed = False
     return passed
+
+
+def _row(*cells: object) -> None:
+    """Of a Markdown table, which a bug report shows as one."""
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
 def _empty_context(platform: openmm.Platform, properties: dict[str, str]) -> openmm.Context:

@@ -108,10 +108,13 @@ def test_the_helper_changes_neither_the_forces_nor_the_order_of_the_atoms(kind):
 
 def test_the_traffic_of_a_step_on_rigid_water():
     find_platform("OpenCL")
-    command = [sys.executable, "-m", "benchmarks.traffic"]
+    command = [
+        sys.executable,
+        "-c",
+        "import json, benchmarks.gpu as g; print(json.dumps(g.counted()))",
+    ]
     output = subprocess.check_output(command, cwd=Path(__file__).parents[2], text=True)
-    names = "Monte Carlo", "MTK", "Langevin piston", "with_barostat"
-    peer, mtk, piston, around = map(json.loads(output).get, names)
+    peer, mtk, piston, around = json.loads(output).values()
     assert around["bytes"] < 1.2 and around["waits"] < 0.3
     assert mtk["bytes"] < 1.5 and piston["bytes"] < 1.8
     assert mtk["waits"] < 0.85 and piston["waits"] < 0.6
