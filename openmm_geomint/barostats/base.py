@@ -37,7 +37,16 @@ from openmm_geomint.inputs.quantities import (
 from openmm_geomint.inputs.system import SystemFacts
 
 DEFAULT_TIME = 1.0
-DEFAULT_INTERVAL = 20
+
+
+class Unspecified(int):
+    """An interval that the user has not given, and that is therefore chosen from the settings."""
+
+
+DEFAULT_INTERVAL = Unspecified(20)
+# For a cell of one component, and of more. Simulation makes 10 steps at a time, and a call that
+# ends beside a move costs an evaluation, so the moves in their middles miss the multiples of 10.
+_LONG_INTERVALS = 50, 90
 
 
 @dataclass
@@ -55,7 +64,7 @@ class Barostat(Part, ABC):
     time
         The barostat's time constant tau (ps).
     interval
-        The number of time steps for each move of the box.
+        The number of time steps for each move of the box. By default it is 20.
     scaling
         "molecules" scales their centres, and "atoms" scales each atom. "auto" scales atoms if
         `interval` is 1 and nothing is constrained.
@@ -84,6 +93,7 @@ class Barostat(Part, ABC):
 
     mtk: ClassVar[bool] = False
     """Whether the velocities are scaled as in the MTK equations, or inversely to the box."""
+    strides_far: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self.fixed_axes = shapes.read_fixed_axes(self.cell, self.fixed_axes)
@@ -92,11 +102,20 @@ class Barostat(Part, ABC):
         self.pressure, self.surface_tension = self.load.pressure, self.load.surface_tension
         self.time = optional_positive("barostat_time", self.time, unit.picosecond)
         self.tau: float = self.time or DEFAULT_TIME
-        self.interval = count("barostat_interval", self.interval, most=MOST_INTERVAL)
+        if isinstance(self.interval, Unspecified):
+            self.interval = Unspecified(self._default_interval())
+        else:
+            self.interval = count("barostat_interval", self.interval, most=MOST_INTERVAL)
         choice("scaling", self.scaling, ("auto", *SCALINGS))
         self.strain_step = positive("strain_step", self.strain_step, unit.dimensionless)
         if not 1e-8 <= self.strain_step <= 1e-2:
             raise ValueError(f"strain_step must be from 1e-8 to 0.01, but got {self.strain_step}.")
+
+    def _default_interval(self) -> int:
+        """A long stride is cheap, but safe only if the barostat chooses its own inertia."""
+        if self.time or getattr(self, "mass", None) or not self.strides_far:
+            return DEFAULT_INTERVAL
+        return _LONG_INTERVALS[len(shapes.components(self.cell, self.fixed_axes)) > 1]
 
     @abstractmethod
     def move(self, builder: Builder, coupling: Coupling) -> Propagator:

@@ -10,6 +10,7 @@ step (Leimkuhler and Matthews 2013). At the ends it would be too wide, and with 
 half way along the noise too narrow, by the stride over 2 tau. The work of the pressure is the heat.
 """
 
+import math
 from dataclasses import KW_ONLY, InitVar, dataclass
 
 import numpy as np
@@ -18,7 +19,7 @@ from openmm import unit
 from openmm_geomint.algebra.builder import Builder, Time
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.algebra.variables import Variable
-from openmm_geomint.barostats.base import Barostat
+from openmm_geomint.barostats.base import DEFAULT_INTERVAL, Barostat
 from openmm_geomint.barostats.piston.coupling import Coupling
 from openmm_geomint.barostats.piston.mass import CHECKS, TunePiston
 from openmm_geomint.errors import SimulationError
@@ -53,6 +54,8 @@ class CellRescaling(Barostat):
     compressibility: Quantity | None = None
     # Scripts and saved integrators may pass this as None.
     mass: InitVar[None] = None
+
+    strides_far = True
 
     def __post_init__(self, mass: None = None) -> None:  # noqa: RUF033 (pickles lack it)
         if mass is not None:
@@ -112,6 +115,11 @@ class _Tune(TunePiston):
     @property
     def momenta(self) -> list[str]:
         return []
+
+    @property
+    def turn(self) -> float:
+        """The midpoints are exact at any stable step, so a long stride need not slow the volume."""
+        return min(1, super().turn * math.sqrt(max(1, self.interval / DEFAULT_INTERVAL)))
 
     def _nominal(
         self,

@@ -28,6 +28,8 @@ class LangevinPiston(PistonBarostat):
     _: KW_ONLY
     friction: Quantity = DEFAULT_FRICTION
 
+    strides_far = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self.friction = positive("barostat_friction", self.friction, RATE)

@@ -71,6 +71,8 @@ class MTKBarostat(PistonBarostat):
     chain_stages: int = 3
     pressure_split: str | Mapping[int, Quantity] | None = None
 
+    strides_far = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self.chain_length, self.chain_masses = read_links(self.chain_length, self.chain_masses)

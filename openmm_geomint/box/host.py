@@ -20,6 +20,7 @@ from openmm_geomint.box.reading import (
     vectors_of,
 )
 from openmm_geomint.box.stencil import Probe, VirialStencil
+from openmm_geomint.inputs.images import far_images
 from openmm_geomint.inputs.system import Array
 
 
@@ -38,6 +39,10 @@ class HostCell(Cell):
         """The positions as they were found, and the bodies' centres."""
         positions = read_positions(self._context)
         return positions, self._bodies.centres(positions)
+
+    @cached_property
+    def _images(self) -> Array | None:
+        return far_images(self._context, self._facts, self._start[0], matrix(self._first_box))
 
     @cached_property
     def _velocities(self) -> Array:
@@ -125,6 +130,8 @@ class HostCell(Cell):
         box = self.box if change is ZERO else strained(self.box, change, self._facts)
         first, centres = self._start
         positions = first + self._bodies.spread(centres @ matrix(compose(self._change, change)))
+        if change is not ZERO and self._images is not None:
+            positions -= self._images @ matrix(box)
         self._set_box(box)
         self._placed = True
         # This also drops the integrator's cached forces, which setting the box does not.

@@ -15,9 +15,9 @@ from openmm_geomint.inputs.system import SystemFacts
 
 # What a run does after the strain: nothing; a kick and the energy; those and the kinetic energy.
 STRAIN, KICK, MEASURE = range(3)
-_ORDERS = ("present", "saved", "saves", "weight", "task", "middle")
+_ORDERS = ("present", "saved", "saves", "weight", "task", "middle", "shifts")
 _RESULTS = ("energy", "kinetic")
-SCRATCH_NEEDED = len(_ORDERS) + len(_RESULTS) + len(ZERO)
+SCRATCH_NEEDED = len(_ORDERS) + len(_RESULTS) + 2 * len(ZERO)
 
 
 class Mover:
@@ -25,7 +25,7 @@ class Mover:
 
     They have to be the last: on a GPU, an x that is written anywhere above a constraint is held
     as a delta, which forces do not see. `scratch` names global variables that it may overwrite, and
-    `store` a per-DOF one. `axes` is the per-DOF mask of a System with fewer than three dimensions.
+    `per_dof` the variables for the saved velocities "u", the "images" and the "axes" in use.
     The steps run whenever `condition` holds.
     """
 
@@ -37,8 +37,7 @@ class Mover:
         group: int | None,
         *,
         scratch: Sequence[str],
-        store: str,
-        axes: str,
+        per_dof: dict[str, str],
         condition: str,
     ) -> None:
         self.group = group
@@ -50,7 +49,7 @@ class Mover:
             kinds = [(k,) for k in range(1, len(kinds) + 1)]
         free = list(dict.fromkeys(kind for kind in kinds if any(kind)))
         self._elements = [kind in free and kinds.index(kind) == at for at, kind in enumerate(kinds)]
-        names = dict(zip((*_RESULTS, *_ORDERS, *free), scratch, strict=False))
+        names = dict(zip((*_RESULTS, *_ORDERS, *free, *range(len(ZERO))), scratch, strict=False))
         count = integrator.getNumGlobalVariables()
         index = {integrator.getGlobalVariableName(i): i for i in range(count)}
         self._energy, self._kinetic, *self._slots = (index[name] for name in names.values())
@@ -59,11 +58,15 @@ class Mover:
         strain = [names.get(kind, "0") for kind in kinds]
         words = {key: name for key, name in names.items() if isinstance(key, str)}
         with self._when(condition):
-            self._emit(facts, stencil, strain, store, axes=axes, **words)
+            lattice = [names[k] for k in range(len(ZERO))]
+            self._emit(facts, stencil, strain, lattice, **per_dof, **words)
 
-    def run(self, change: Triangle, *orders: float) -> None:
-        """Set v to `present` v + `saved` u, and u to v if it `saves`. Strain, and do the `task`."""
-        values = (*orders, *compress(change, self._elements))
+    def run(self, change: Triangle, lattice: Triangle, *orders: float) -> None:
+        """Set v to `present` v + `saved` u, and u to v if it `saves`. Strain, and do the `task`.
+
+        Unless `lattice` is empty, each atom also moves by its images times that.
+        """
+        values = (*orders, len(lattice), *compress(change, self._elements), *lattice)
         list(map(self._set, self._slots, map(float, values)))
         raw.CustomIntegrator_step(self._integrator, 1)
 
@@ -72,11 +75,17 @@ class Mover:
         return self._get(self._energy), self._get(self._kinetic)
 
     def _emit(
-        self, facts: SystemFacts, stencil: VirialStencil, strain: list[str], u: str, **variable: str
+        self,
+        facts: SystemFacts,
+        stencil: VirialStencil,
+        strain: list[str],
+        lattice: list[str],
+        u: str,
+        **variable: str,
     ) -> None:
         """Any global step would make the next pass upload the globals again, so those come last."""
         integrator = self._integrator
-        present, saved, saves, weight, task, middle = (variable[name] for name in _ORDERS)
+        present, saved, saves, weight, task, middle, shifts = (variable[name] for name in _ORDERS)
         axes = "" if facts.dimensions == 3 else f"{variable['axes']}*"
 
         def project() -> None:
@@ -92,6 +101,8 @@ class Mover:
                 integrator.addComputePerDof(u, "v")
         centre = "x" if self.group is None else f"(x + {COMPLIANCE}*f{self.group})"
         integrator.addComputePerDof("x", f"x + {_product(centre, strain)}")
+        with self._when(f"{shifts} > 0"):
+            integrator.addComputePerDof("x", f"x + {_product(variable['images'], lattice)}")
         with self._when(f"{task} >= {KICK}"):
             groups = ["" if group is None else str(group) for group, _ in stencil.kicks]
             for group, (_, substeps) in zip(groups, stencil.kicks, strict=True):

@@ -70,7 +70,7 @@ def compute_pressure_tensor(context: openmm.Context, *, scaling: str = "molecule
     facts = _facts(context, "compute_pressure_tensor")
     bodies = bodies_of(facts, scaling)
     # Shears first, so that a box that cannot tilt costs no evaluation.
-    strains = list(shapes.strains("flexible", "", facts.dimensions).values())[::-1]
+    strains = list(shapes.components("flexible", "", facts.dimensions).values())[::-1]
     try:
         virials, forces = _virials(context, facts, bodies, strains)
     except RectangularOnly:

@@ -30,7 +30,7 @@ def read_fixed_axes(cell: str, fixed: str) -> str:
     return fixed
 
 
-def strains(cell: str, fixed: str, dimensions: int) -> dict[str, Array]:
+def components(cell: str, fixed: str, dimensions: int = 3) -> dict[str, Array]:
     """The keys name the piston's momenta, and so are part of the stored format."""
     axes = AXES[:dimensions]
     if cell == "semi-isotropic" and dimensions < 3:
@@ -44,10 +44,6 @@ def strains(cell: str, fixed: str, dimensions: int) -> dict[str, Array]:
         for name, group in together.items()
         if group[0] not in fixed
     }
-    if not result:
-        raise ValueError(
-            "fixed_axes leaves no axis free. Free one, or use an integrator at constant volume."
-        )
     if cell == "flexible":
         for i, j in itertools.combinations(range(dimensions), 2):
             result[f"eps_{AXES[i]}{AXES[j]}"] = np.outer(np.eye(3)[j], np.eye(3)[i])

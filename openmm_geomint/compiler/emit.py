@@ -40,7 +40,9 @@ HEADER = (
 )
 SKIP_CLOSING = "_skip_closing"
 """While this is 1, the last step of a run leaves its closing kicks to a move of the box."""
-SINCE_FORMAT_3 = (SKIP_OPENING, SKIP_CLOSING, "_kick_share")
+SINCE_FORMAT_3 = (SKIP_OPENING, SKIP_CLOSING, "_kick_share", "_has_images")
+IMAGES = "_images"
+"""Per-DOF: how many box vectors the device takes off a far molecule while it probes."""
 MOVER, PLAIN_KICK = -1, -2
 """The segments in which the device back end works, and in which a share of a kick is made."""
 _BYPASSED = (
@@ -75,14 +77,17 @@ def initial_per_dof_values(program: Program) -> dict[str, Array]:
             values[GROUP][group.atoms] = k
     if (program.facts.constrained or program.stencil) and not program.inner:
         values["_x_start"] = np.zeros((1, 3))
+    if program.stencil:
+        values[IMAGES] = np.zeros((1, 3))
     return values
 
 
-def fingerprint(program: Program) -> int:
+def fingerprint(program: Program, stride: int | None = None) -> int:
     """Equal for two programs whose saved variables mean the same."""
     names = ",".join(v.name + "[]" * v.per_dof for v in program.variables)
     facts = program.facts
-    text = f"{names};{program.saved_steps};{facts.dimensions};{facts.degrees_of_freedom}"
+    stride = stride or program.saved_steps
+    text = f"{names};{stride};{facts.dimensions};{facts.degrees_of_freedom}"
     text += program.inner + "".join(str(group.atoms.tolist()) for group in program.groups)
     return zlib.crc32(text.encode())
 

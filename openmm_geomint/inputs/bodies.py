@@ -30,7 +30,7 @@ class Bodies:
         whole = np.concatenate(
             [facts.constraints, facts.sites, facts.shells, _frozen_together(facts)]
         )
-        labels = _components(size, whole) if scaling == "atoms" else _molecules(facts, whole)
+        labels = components(size, whole) if scaling == "atoms" else _molecules(facts, whole)
         self._labels = labels
         self._slots = (3 * labels[:, None] + np.arange(3)).ravel()
         self._moves = None if facts.masses.all() else (facts.masses > 0)[:, None]
@@ -111,22 +111,22 @@ def _frozen_together(facts: SystemFacts) -> Array:
     atoms = np.flatnonzero(facts.frozen)
     if not len(atoms):
         return facts.links
-    structures = _components(len(facts.masses), facts.links)[atoms]
+    structures = components(len(facts.masses), facts.links)[atoms]
     _, firsts, indices = np.unique(structures, return_index=True, return_inverse=True)
     return np.column_stack([atoms, atoms[firsts[indices]]])
 
 
 def _molecules(facts: SystemFacts, rigid: Array) -> Array:
     size = len(facts.masses)
-    labels = _components(size, np.concatenate([rigid, facts.bonds]))
+    labels = components(size, np.concatenate([rigid, facts.bonds]))
     # Moving a network that is most of the System as one piece would strain nothing.
     in_network = np.bincount(labels)[labels[facts.bonds[:, 0]]] > size / 2
     if in_network.any():
-        return _components(size, np.concatenate([rigid, facts.bonds[~in_network]]))
+        return components(size, np.concatenate([rigid, facts.bonds[~in_network]]))
     return labels
 
 
-def _components(size: int, pairs: Array) -> Array:
+def components(size: int, pairs: Array) -> Array:
     """Number the connected components in order of their first particle."""
     parent = list(range(size))
 

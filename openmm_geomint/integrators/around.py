@@ -17,9 +17,6 @@ from openmm_geomint.runtime import saving
 from openmm_geomint.runtime.inner import InnerIntegrator, StepWithBarostat
 from openmm_geomint.runtime.runtime import runtime_of
 
-# As often as MonteCarloBarostat, which also takes two evaluations for a move.
-_DEFAULT_INTERVAL = 25
-
 
 class MoveError(NamedTuple):
     """The change, in kT, of the energy that a move of the box should conserve."""
@@ -146,7 +143,7 @@ def with_barostat(
         Any integrator with a thermostat and a fixed step, not yet in a Context. Give the Context
         the returned integrator instead.
     barostat
-        A pressure (bar), for a LangevinPiston that moves once in 25 steps, or a LangevinPiston,
+        A pressure (bar), for a LangevinPiston that moves once in 50 steps, or a LangevinPiston,
         an MTKBarostat or a CellRescaling with any cell.
     temperature
         The thermostat's (K), if the integrator has no ``getTemperature``.
@@ -159,7 +156,7 @@ def with_barostat(
     >>> langevin = openmm.LangevinMiddleIntegrator(170 * kelvin, 1 / picosecond, 4 * femtoseconds)
     >>> integrator = with_barostat(model.system, langevin, 500 * bar)
     >>> context = model.create_context(integrator)
-    >>> integrator.step(50)
+    >>> integrator.step(100)
     >>> integrator.move_error().samples
     2
     """
@@ -182,7 +179,7 @@ def with_barostat(
             f"{type(barostat).__name__}. Leave that out, and pass its pressure."
         )
     if not isinstance(barostat, Barostat):
-        barostat = LangevinPiston(barostat, interval=_DEFAULT_INTERVAL)
+        barostat = LangevinPiston(barostat)
     wrapped = InnerIntegrator(integrator, system)
     wrapped.check(None)
     scheme = audit.Around(barostat, wrapped.temperature(temperature), wrapped.kind)

@@ -16,6 +16,8 @@ from openmm_geomint.thermostats.placement import POSITIONS, Particles
 
 # A thermostat's stride doubles the program, which more levels than these make large already.
 _MOST_STRIDED_LEVELS = 3
+# Beside a barostat. Each action of a thermostat makes a GPU wait for the kinetic energy.
+_LONG_INTERVALS = 25, 15
 
 
 @dataclass
@@ -51,7 +53,11 @@ class Dynamics(Composite):
         if self.thermostat_position != "middle" or len(self.respa or ()) > _MOST_STRIDED_LEVELS:
             return 1
         interval = self.thermostat.default_interval(timestep)
-        return 1 if self.barostat and self.barostat.interval % interval else interval
+        if not self.barostat:
+            return interval
+        longest = 1.001 * self.thermostat.response_time / timestep * (interval == 5)
+        choices = (*(n for n in _LONG_INTERVALS if n <= longest), interval, 1)
+        return next(n for n in choices if self.barostat.interval % n == 0)
 
     def _checked_interval(self) -> int:
         n = count("thermostat_interval", self.thermostat_interval, most=MOST_INTERVAL)

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 import openmm
 from openmmtools import mcmc
 
+from openmm_geomint.compiler.emit import PREFIX, fingerprint
 from openmm_geomint.inputs.quantities import count
 from openmm_geomint.inputs.system import is_barostat
 from openmm_geomint.integrators.common import Common
 from openmm_geomint.integrators.restoring import restore_integrator
 from openmm_geomint.mcmc.baths import draw_baths
+from openmm_geomint.runtime import saving
 from openmm_geomint.runtime.runtime import runtime_of
 
 _LEARNED = ("piston_mass", "volume_mass", "cell_inertia", "piston_stiffness", "piston_volume")
@@ -37,7 +39,8 @@ class GeometricMove(mcmc.MCMCMove):
         Any integrator of this package, or the result of `with_barostat`. It is only a pattern:
         its temperature and pressure are not used, and it is not changed.
     n_steps
-        The time steps in one application, a multiple of the integrator's stride.
+        The time steps in one application. If they are no multiple of the integrator's stride, the
+        longest shorter stride that divides them is used.
     reassign_velocities
         Whether to draw new velocities. Samplers do not rescale them when they swap temperatures.
 
@@ -73,10 +76,8 @@ class GeometricMove(mcmc.MCMCMove):
                 "integrator, NoseHooverIntegrator or MTKIntegrator."
             )
         self.n_steps = count("n_steps", n_steps, most=2**31 - 1)
-        if self.n_steps % (period := integrator.program.period):
-            raise ValueError(f"n_steps must be a multiple of the stride, {period}, not {n_steps}.")
         self.reassign_velocities = bool(reassign_velocities)
-        self._xml = openmm.XmlSerializer.serialize(integrator)
+        self._xml = _in_whole_strides(integrator, self.n_steps)
 
     def apply(
         self, thermodynamic_state: Any, sampler_state: Any, context_cache: Any = None
@@ -143,6 +144,28 @@ class GeometricMove(mcmc.MCMCMove):
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._xml, self.n_steps = state["integrator"], state["n_steps"]
         self.reassign_velocities = state["reassign_velocities"]
+
+
+def _in_whole_strides(integrator: Common, steps: int) -> str:
+    """The integrator's XML. Only whole strides are symmetric in time, and move the box."""
+    xml, program = openmm.XmlSerializer.serialize(integrator), integrator.program
+    scheme = runtime_of(integrator).recipe.scheme
+    if steps % program.period == 0:
+        return str(xml)
+    if not hasattr(scheme, "barostat"):
+        raise ValueError(
+            f"n_steps must be a multiple of the stride, {program.period}, not {steps}."
+        )
+    stride = next(n for n in range(program.period, 0, -1) if steps % n == 0)
+    longest = getattr(scheme, "thermostat_interval", 1)
+    thermostat = next(n for n in range(longest, 0, -2) if stride % n == 0)
+    bare = openmm.XmlSerializer.deserialize(saving.with_intervals(xml, stride, thermostat))
+    ours = bare.getIntegrator(1) if program.inner else bare
+    ours.setGlobalVariableByName(
+        f"{PREFIX}_scheme", fingerprint(program, scheme.barostat and stride)
+    )
+    ours.setGlobalVariableByName(f"{PREFIX}_phase", 0)
+    return str(openmm.XmlSerializer.serialize(bare))
 
 
 def _find_piston_mass(integrator: Common) -> None:

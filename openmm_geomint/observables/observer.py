@@ -1,6 +1,6 @@
 """Reads the log's columns from any Context. What does not apply is left out."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
@@ -17,7 +17,7 @@ from openmm_geomint.integrators.common import Common
 from openmm_geomint.integrators.scheme import SchemeIntegrator
 from openmm_geomint.observables import columns
 from openmm_geomint.observables.baths import Baths
-from openmm_geomint.runtime.energy import kinetic_energies
+from openmm_geomint.runtime.energy import extended_energy, kinetic_energies, temperatures
 from openmm_geomint.runtime.runtime import runtime_of
 
 Row = dict[str, float]
@@ -66,7 +66,7 @@ class Observer:
     def state(self) -> Row:
         context, integrator, facts = self.context, self.integrator, self.facts
         box, (potential, kinetic) = read_box(context), self.energies()
-        total = kinetic + potential
+        total, (temperature, *of_groups) = kinetic + potential, self._temperatures(kinetic)
         row: dict[str, Any] = {
             columns.STEP: context.getStepCount(),
             columns.TIME: plain(context.getTime()),
@@ -75,7 +75,7 @@ class Observer:
             columns.TOTAL: total,
             columns.ENTHALPY: self._enthalpy(total, box),
             columns.CONSERVED: self._conserved(total),
-            columns.TEMPERATURE: self.temperature(kinetic),
+            columns.TEMPERATURE: temperature,
             columns.TARGET_TEMPERATURE: self.target_temperature(),
             columns.DEGREES_OF_FREEDOM: None if facts.drude else facts.degrees_of_freedom,
             columns.TARGET_PRESSURE: self.target_pressure(),
@@ -89,6 +89,7 @@ class Observer:
             row[columns.MOVE_ERROR] = integrator.move_error().rms
         if hasattr(integrator, "log_weight"):
             row[columns.LOG_WEIGHT] = integrator.log_weight()
+        row |= {columns.temperature_of(f"group{k}"): T for k, T in enumerate(of_groups)}
         return {name: float(value) for name, value in row.items() if value is not None}
 
     def pressure(self, scaling: str) -> Row:
@@ -111,10 +112,8 @@ class Observer:
         row[columns.WORK] = runtime_of(self.integrator).store["_work"]
         for p in self.baths.momenta:
             row[columns.temperature_of(p.name)] = self.baths.thermal_energy(p) / BOLTZMANN
-        groups = self.integrator.program.groups
-        for k, T in enumerate(self.integrator.group_temperatures() / unit.kelvin if groups else ()):
-            row[columns.temperature_of(f"group{k}")] = T
-            heat = sum(energies.get(name, 0) for name in groups[k].variables)
+        for k, group in enumerate(self.integrator.program.groups):
+            heat = sum(energies.get(name, 0) for name in group.variables)
             row[columns.heat_from(f"group{k}")] = heat
         return row
 
@@ -156,7 +155,9 @@ class Observer:
         if self.disturbed:
             return None
         if self.steps_itself:
-            return float(plain(self.integrator.conserved_energy()))
+            runtime = runtime_of(self.integrator)
+            runtime.targets.follow_links()
+            return total + extended_energy(self.context, runtime.program, runtime.store)
         if isinstance(self.integrator, openmm.NoseHooverIntegrator):
             # Before its first step it has no chain, and asking for the energy crashes OpenMM.
             state = self.context.getState(integratorParameters=True)
@@ -164,6 +165,14 @@ class Observer:
                 return total
             return total + float(plain(self.integrator.computeHeatBathEnergy()))
         return total if isinstance(self.integrator, openmm.VerletIntegrator) else None
+
+    def _temperatures(self, kinetic: float) -> Sequence[float | None]:
+        """That of the System and those of its groups, which share their force evaluations."""
+        if not self.steps_itself:
+            return [self.temperature(kinetic)]
+        return temperatures(
+            self.context, self.integrator.program, runtime_of(self.integrator).store
+        )
 
     def temperature(self, kinetic: float) -> float | None:
         if hasattr(self.integrator, "computeSystemTemperature"):

@@ -14,7 +14,6 @@ from openmm_geomint.inputs.quantities import choice
 from openmm_geomint.observables import columns
 from openmm_geomint.observables.observer import Observer, Row
 from openmm_geomint.reporters.reporter import Reporter, claim
-from openmm_geomint.runtime.runtime import is_ours, runtime_of
 
 _LONGEST_LINE = 1 << 16
 
@@ -73,7 +72,6 @@ class LogReporter(Reporter):
         self._append, self._pressure, self._scaling = append, pressure, scaling
         self._observer: Observer | None = None
         self._header: list[str] = []
-        self._in_stride = False
 
     def describeNextReport(self, simulation: Any) -> dict[str, Any]:
         if not self._header:
@@ -90,7 +88,6 @@ class LogReporter(Reporter):
         for name, value in row.items():
             if not math.isfinite(value):
                 raise SimulationError(f"{name} is {value}. {BLOWN_UP}")
-        self._advise_on_stride(simulation.integrator)
         cells = (
             f"{row[name]:{'.0f' if name == columns.STEP else '.12g'}}" for name in self._header
         )
@@ -124,20 +121,6 @@ class LogReporter(Reporter):
         else:
             self._file.write(line + "\n")
             self._file.flush()
-
-    def _advise_on_stride(self, integrator: Any) -> None:
-        runtime = runtime_of(integrator) if is_ours(integrator) else None
-        if (
-            runtime
-            and not (self._in_stride or runtime.inner)
-            and (phase := int(runtime.store["_phase"]))
-        ):
-            self._in_stride = True
-            warn(
-                f"This report comes {phase} steps into a stride of {runtime.program.period}, where "
-                "the state is not time-symmetric. Report at multiples of the stride, counted from "
-                "the integrator's first step."
-            )
 
 
 def _resume(path: str, wanted: list[str], header_line: str) -> list[str]:

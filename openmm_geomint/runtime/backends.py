@@ -14,9 +14,10 @@ from openmm_geomint.box.device import DeviceCell
 from openmm_geomint.box.host import HostCell
 from openmm_geomint.box.lattice import tiltable
 from openmm_geomint.box.mover import SCRATCH_NEEDED, Mover
-from openmm_geomint.box.reading import read_groups
-from openmm_geomint.compiler.emit import MOVER, PREFIX
+from openmm_geomint.box.reading import read_box, read_groups, read_positions
+from openmm_geomint.compiler.emit import IMAGES, MOVER, PREFIX
 from openmm_geomint.compiler.program import Program
+from openmm_geomint.inputs.images import far_images
 from openmm_geomint.runtime.store import HIDDEN_GROUPS, Store, write_label
 
 HOST_PLATFORMS = ("Reference", "CPU")
@@ -83,6 +84,14 @@ class Backend:
         ):
             self._obstacle = "this platform mixes other forces into the helper Force's group"
 
+    def find_far_molecules(self, context: openmm.Context) -> None:
+        if self._mover and not self._obstacle:
+            x, box = read_positions(context), read_box(context)
+            images = far_images(context, self._program.facts, x, box)
+            self._store["_has_images"] = images is not None
+            if images is not None:
+                self._store.set_per_dof(IMAGES, images)
+
     @property
     def choice(self) -> BoxBackend:
         if self._obstacle:
@@ -92,7 +101,7 @@ class Backend:
     def cell(self, context: openmm.Context, stage: float) -> Cell:
         arguments = context, self._program.facts, self._program.bodies, stage
         if self._mover and not self._obstacle:
-            return DeviceCell(self._mover, *arguments)
+            return DeviceCell(self._mover, bool(self._store["_has_images"]), *arguments)
         return HostCell(*arguments)
 
     @property
@@ -126,8 +135,11 @@ class Backend:
                 program.stencil,
                 None if program.bodies.atomic else group,
                 scratch=[PREFIX + name for name in program.spare_registers],
-                store=f"{PREFIX}_x_start",
-                axes=f"{PREFIX}axes",
+                per_dof={
+                    "u": f"{PREFIX}_x_start",
+                    "images": PREFIX + IMAGES,
+                    "axes": f"{PREFIX}axes",
+                },
                 condition=f"{PREFIX}_segment = {MOVER}",
             )
         mover = self._mover

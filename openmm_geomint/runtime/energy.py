@@ -47,10 +47,14 @@ def potential(context: openmm.Context, groups: Groups = None) -> float:
     return float(plain(state.getPotentialEnergy()))
 
 
+def extended_energy(context: openmm.Context, program: Program, store: Store) -> float:
+    """What the conserved energy has besides K + U."""
+    return sum(shares("energy", program, store, context).values()) - store["_work"]
+
+
 def conserved_energy(context: openmm.Context, program: Program, store: Store) -> float:
     kinetic = kinetic_energies(program, store, read_velocities(context)).sum()
-    baths = sum(shares("energy", program, store, context).values())
-    return float(kinetic + potential(context) + baths - store["_work"])
+    return float(kinetic + potential(context) + extended_energy(context, program, store))
 
 
 def temperatures(context: openmm.Context, program: Program, store: Store) -> list[float]:

@@ -199,9 +199,13 @@ class Loader:
         self._targets.follow_links()
         store, targets, settings = self._store, self._store.targets(), self._settings()
         with all_or_nothing(self._context):
-            store.update({"_format": -1, "_scheme": -1, **self._runtime.program.notes})
+            store.update(
+                {"_format": -1, "_scheme": -1, "_has_images": 0, **self._runtime.program.notes}
+            )
             load()
             self._check(store["_format"], store["_scheme"], kind)
+            if store["_scheme"] != store.initial["_scheme"]:
+                store["_phase"] = self._context.getStepCount() % self._runtime.program.period
             store.update(migration.own_layout(store) | settings)
             if self._runtime.inner:
                 openmm.CompoundIntegrator.setCurrentIntegrator(self._runtime.outer, 1)
@@ -211,7 +215,9 @@ class Loader:
     def _check(self, version: float, scheme: float | None, kind: str) -> None:
         if scheme != -1 and version.is_integer() and 0 < version < 1000:
             migration.check_format(kind, version)
-        if version not in migration.FORMATS or scheme != self._store.initial["_scheme"]:
+        if version not in migration.FORMATS or scheme not in migration.schemes(
+            self._runtime.program
+        ):
             raise SimulationError(
                 f"This {kind} was cut short, or saved by a different scheme: another integrator, "
                 "chain length, barostat_interval or number of degrees of freedom. Build the "

@@ -7,7 +7,7 @@ are no part of the phase space. All else has the same name and the same place in
 import re
 import struct
 
-from openmm_geomint.compiler.emit import FORMAT, PREFIX, SINCE_FORMAT_3
+from openmm_geomint.compiler.emit import FORMAT, PREFIX, SINCE_FORMAT_3, fingerprint
 from openmm_geomint.compiler.passes.registers import POOL
 from openmm_geomint.compiler.program import Program
 from openmm_geomint.errors import SimulationError
@@ -15,6 +15,7 @@ from openmm_geomint.runtime.store import Store
 
 FORMATS = (1, 2, FORMAT)
 _WORD = 8
+_DEFAULT_INTERVALS = 20, 25, 50, 90
 
 
 def check_format(kind: str, version: float) -> None:
@@ -25,36 +26,42 @@ def check_format(kind: str, version: float) -> None:
         )
 
 
+def schemes(program: Program) -> list[int]:
+    """The fingerprints that load. Another setting can change a default interval, so any does."""
+    return [fingerprint(program, n) for n in (None, *_DEFAULT_INTERVALS * bool(program.stencil))]
+
+
 def converted_checkpoint(checkpoint: bytes, program: Program, store: Store) -> bytes | None:
     """None if it is another scheme's, or cut short: OpenMM would read past its end in silence."""
     # The integrator's variables come last, and begin with the version and the scheme.
-    start = checkpoint.rfind(struct.pack("d", store.initial["_scheme"])) - _WORD
-    if start < 0:
+    places = (checkpoint.rfind(struct.pack("d", scheme)) - _WORD for scheme in schemes(program))
+    if (start := next((place for place in places if place >= 0), None)) is None:
         return None
     (version,) = struct.unpack_from("d", checkpoint, start)
     check_format("checkpoint", version)
     names, per_dof = list(store.initial), len(store.initial_per_dof)
     notes = {1: -1, 2: program.earlier_notes, 3: len(program.notes) + len(SINCE_FORMAT_3)}
     named = names.index("_registers") + 1 + notes[version]
-    lacks_scratch = version == 1 and bool(program.stencil) and not program.facts.constrained
+    # Format 2 added a scratch array for unconstrained Systems, and format 3 the images.
+    lacking = bool(program.stencil) * (
+        (version < 3) + (version < 2 and not program.facts.constrained)
+    )
     array = 3 * _WORD * store.particles
-    end = len(checkpoint) - array * (per_dof - lacks_scratch)
+    end = len(checkpoint) - array * (per_dof - lacking)
     registers = (end - start) / _WORD - named
     if registers < POOL or not registers.is_integer():
         return None
     saved = dict(zip(names, struct.unpack_from(f"{named}d", checkpoint, start), strict=False))
     if saved.get("_registers", registers) != registers:
         return None
-    if version == FORMAT and registers == program.registers:
-        return checkpoint
-    values = store.initial | saved | own_layout(store)
+    values = store.initial | saved
     globals_ = struct.pack(f"{len(values)}d", *values.values())
-    return checkpoint[:start] + globals_ + checkpoint[end:] + bytes(array * lacks_scratch)
+    return checkpoint[:start] + globals_ + checkpoint[end:] + bytes(array * lacking)
 
 
 def own_layout(store: Store) -> dict[str, float]:
     """The variables that describe the layout, and so must not come from loaded data."""
-    return {name: store.initial[name] for name in ("_format", "_registers")}
+    return {name: store.initial[name] for name in ("_format", "_scheme", "_registers")}
 
 
 def saved_globals(xml: str) -> dict[str, float]:

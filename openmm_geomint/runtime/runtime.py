@@ -11,8 +11,8 @@ import openmm
 
 from openmm_geomint.algebra.parts import Part
 from openmm_geomint.algebra.propagator import Propagator
-from openmm_geomint.box.lattice import BLOWN_UP, Triangle
-from openmm_geomint.box.reading import read_timestep, read_triangle, read_velocities
+from openmm_geomint.box.lattice import BLOWN_UP
+from openmm_geomint.box.reading import read_timestep, read_velocities
 from openmm_geomint.compiler.emit import emit, fingerprint, listing
 from openmm_geomint.compiler.program import Program, compile_for
 from openmm_geomint.compiler.schedule import segment_cycle
@@ -28,7 +28,7 @@ from openmm_geomint.runtime.store import TOKEN, Store, copy_integrator, read_lab
 from openmm_geomint.runtime.targets import Targets
 from openmm_geomint.signals import HeldSignals
 
-_STEPS_BETWEEN_CHECKS = 50_000
+_STEPS_BETWEEN_CHECKS = 10_000
 _PARTS: "weakref.WeakValueDictionary[int, Runtime]" = weakref.WeakValueDictionary()
 _TOKENS = itertools.count(1)
 
@@ -63,7 +63,6 @@ class Runtime:
         self._context: weakref.ref[openmm.Context] | None = None
         self._stepper: Stepper | None = None
         self._system_fits = True
-        self._box: Triangle | None = None
         self._until_check = 0
 
     @property
@@ -175,12 +174,10 @@ class Runtime:
             self.backend.check_helper(context, self.program)
             advice.on_first_step(context, self.program, self.store)
             self._stepper = Stepper(self.program, self.store, self.backend, self._steps())
-            self._box, self._until_check = None, 0
-        if self._box not in (None, read_triangle(context)):
-            # Setting the box leaves OpenMM's cached forces stale. Setting velocities drops them.
-            context.setVelocities(read_velocities(context))
+            self._until_check = 0
         if not self._until_check:
             self._until_check = _STEPS_BETWEEN_CHECKS
+            self.backend.find_far_molecules(context)
             advice.check_precision(context, self.program, self.store)
         return self._stepper
 
@@ -201,8 +198,6 @@ class Runtime:
             if "NaN" not in str(error) or isinstance(error, SimulationError):
                 raise
             raise SimulationError(f"{error} {BLOWN_UP}") from error
-        finally:
-            self._box = read_triangle(context)
         # The other platforms notice that by themselves.
         unwatched = self.backend.platform == "Reference" and read_velocities(context).sum()
         if not math.isfinite(unwatched + self.store.sum_of_momenta()):

@@ -89,6 +89,13 @@ def settings(xml: str) -> str:
     return json.dumps([name, encode(recipe), options, values])
 
 
+def with_intervals(text: str, barostat: int, thermostat: int) -> str:
+    """An integrator's XML or its `settings`, with other intervals in the recipe."""
+    for name, value in (("interval", barostat), ("thermostat_interval", thermostat)):
+        text = re.sub(rf'(("|&quot;){name}\2: )\d+', rf"\g<1>{value}", text)
+    return text
+
+
 def copy_state(bare: openmm.CustomIntegrator, store: Store) -> None:
     if bare.getGlobalVariableByName(PREFIX + "_scheme") != store["_scheme"]:
         raise ValueError(

@@ -10,7 +10,8 @@ import openmm
 from openmm_geomint.algebra.builder import BAROSTAT_OFF
 from openmm_geomint.algebra.statements import Block
 from openmm_geomint.box.cell import ON_STEP
-from openmm_geomint.box.reading import read_timestep
+from openmm_geomint.box.lattice import Triangle
+from openmm_geomint.box.reading import read_timestep, read_triangle, read_velocities
 from openmm_geomint.compiler.program import Program
 from openmm_geomint.compiler.schedule import Plan
 from openmm_geomint.runtime.backends import Backend
@@ -31,18 +32,26 @@ class _Phase(NamedTuple):
 
 
 class Stepper:
-    """It keeps nothing from one call to the next, so the user may change anything in between."""
+    """No state passes from one call to the next, so the user may change anything in between."""
 
     def __init__(self, program: Program, store: Store, backend: Backend, steps: Steps) -> None:
         self._store, self._backend, self._steps = store, backend, steps
         self._moving = _phases(program.plan if program.stencil else (), program, store)
         self._still = [_Phase(None, None, None, 2**30)] * program.period
         self._stage = ON_STEP
+        self._box: Triangle | None = None
+        self._others_move_box = bool(program.facts.barostats) or (
+            BAROSTAT_OFF in store and not self._moving
+        )
 
     def advance(self, context: openmm.Context, steps: int, signals: Sized) -> int:
         """Return the number of steps made, which is less if `signals` are waiting."""
         stride = self._moving if self._moving and not self._store[BAROSTAT_OFF] else self._still
         phase, left = int(self._store["_phase"]) % len(stride), steps
+        box, self._box = self._box, read_triangle(context)
+        if box not in (None, self._box):
+            # Setting the box leaves OpenMM's cached forces stale. Setting velocities drops them.
+            context.setVelocities(read_velocities(context))
         try:
             self._move(context, stride[phase].before)
             while True:
@@ -65,6 +74,8 @@ class Stepper:
             raise
         finally:
             self._steps.finish()
+            if self._others_move_box:
+                self._box = read_triangle(context)
 
     def _move(self, context: openmm.Context, move: Move | None) -> None:
         if move is None:
@@ -75,7 +86,7 @@ class Stepper:
             with self._steps.paused(context):
                 move.make(cell, read_timestep(self._store.integrator))
         finally:
-            self._stage = cell.stage
+            self._stage, self._box = cell.stage, cell.box
         self._kick_to(context, move.end)
 
     def _kick_to(self, context: openmm.Context, stage: float) -> None:

@@ -67,8 +67,7 @@ class Job:
         except FileNotFoundError:
             return None
         changed = [key for key, now in self.identity().items() if record.identity.get(key) != now]
-        compiled = record.format == 1 and self.point.ours and "integrator" in changed
-        if compiled and self.point.made(record.state, record.steps_made):
+        if self.point.ours and "integrator" in changed and self._made_earlier(record):
             changed.remove("integrator")
         if record.name != self.name:
             changed.append("name")
@@ -79,6 +78,12 @@ class Job:
         if changed:
             raise ValueError(f"{self.path.name} was made with different {', '.join(changed)}")
         return record
+
+    def _made_earlier(self, record: storage.Record) -> bool:
+        """Whether an earlier release would have stored this for the same integrator."""
+        if record.format == 1:
+            return self.point.made(record.state, record.steps_made)
+        return record.format == 2 and record.identity["integrator"] in self.point.earlier_digests()
 
 
 def derived_seed(seed: int, name: str, use: str) -> int:

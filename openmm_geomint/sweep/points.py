@@ -111,6 +111,11 @@ class StatePoint:
             "initial_temperature": self._temperature,
         }
 
+    def earlier_digests(self) -> list[str]:
+        """Those that its integrator may have had in format 2, with shorter default intervals."""
+        settings = (saving.with_intervals(self._settings, n, k) for n in (20, 25) for k in (1, 5))
+        return [_digest(text.encode()) for text in settings]
+
     def made(self, state_xml: str, steps: int) -> bool:
         """Whether a State could be this integrator's, by its scheme, its targets and its step.
 
@@ -119,10 +124,11 @@ class StatePoint:
         runtime = runtime_of(self.build()[1])
         store, saved = runtime.store, migration.saved_globals(state_xml)
         time = float(plain(openmm.XmlSerializer.deserialize(state_xml).getTime()))
-        names = ["_scheme", *([] if store["_ramp_steps"] else store.target_names)]
+        names = [] if store["_ramp_steps"] else store.target_names
         pairs = [(saved.get(name, math.nan), store[name]) for name in names]
         pairs.append((time, steps * read_timestep(runtime.integrator)))
-        return all(math.isclose(then, now, rel_tol=1e-10) for then, now in pairs)
+        alike = saved.get("_scheme") in migration.schemes(runtime.program)
+        return alike and all(math.isclose(then, now, rel_tol=1e-10) for then, now in pairs)
 
     def build(self) -> tuple[openmm.System, openmm.Integrator]:
         system = openmm.XmlSerializer.deserialize(self.system_xml)

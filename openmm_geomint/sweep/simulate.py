@@ -14,7 +14,6 @@ from openmm_geomint.errors import SimulationError, warn
 from openmm_geomint.inputs.quantities import plain
 from openmm_geomint.inputs.system import Array
 from openmm_geomint.observables.observer import Observer
-from openmm_geomint.runtime.runtime import runtime_of
 from openmm_geomint.sweep import storage
 from openmm_geomint.sweep.job import Job, derived_seed
 from openmm_geomint.sweep.samples import sample
@@ -71,7 +70,6 @@ class _Run:
         self._context.getIntegrator().step(steps)
         self.made += steps
         if self.made == next_sample:
-            self._advise_on_stride()
             for name, value in sample(self._observer, self._job.record).items():
                 self._require_finite(name, value)
                 self._rows[name].append(value)
@@ -95,14 +93,6 @@ class _Run:
             self._context.createCheckpoint(),
         )
         storage.save(self._job.path, record, self._job.scratch("partial"))
-
-    def _advise_on_stride(self) -> None:
-        observer = self._observer
-        if observer.steps_itself and runtime_of(observer.integrator).store["_phase"]:
-            warn(
-                f"Samples fall within a stride of {observer.period} steps, where the state "
-                "is not time-symmetric. Make equilibration and interval multiples of it.",
-            )
 
     def _new_context(self) -> openmm.Context:
         system, integrator = self._job.point.build()

@@ -13,7 +13,7 @@ import numpy as np
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs.system import Array
 
-FORMAT = 2
+FORMAT = 3
 _KIND = "openmm_geomint state point"
 _SAMPLES = "samples."
 _HEADER = ("name", "identity", "seed", "steps_made", "steps_wanted", "machine", "warnings")
@@ -76,7 +76,7 @@ def _read(path: Path, arrays: Any) -> Record:
     header = json.loads(arrays["header"].tobytes())
     if header["kind"] != _KIND:
         raise ValueError("its header is another program's")
-    if header["format"] not in (1, FORMAT):
+    if header["format"] not in (1, 2, FORMAT):
         raise SimulationError(
             f"{path} has format version {header['format']}, but this openmm_geomint reads "
             f"versions up to {FORMAT}. Upgrade openmm-geomint."

@@ -54,7 +54,12 @@ class Thermostat(Bath, Propagator):
 
     def default_interval(self, timestep: float) -> int:
         """Once in how many steps of this length (ps) it acts by default. The number must be odd."""
-        return 1
+        return 5 if self.response_time >= 9.995 * timestep else 1
+
+    @property
+    def response_time(self) -> float:
+        """In ps. It may act as seldom as once in this time. With 0 it acts at every step."""
+        return 0.0
 
     def enter(self, builder: Builder, t: Time) -> None:
         if self.atoms is not None:

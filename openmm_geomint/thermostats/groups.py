@@ -49,6 +49,10 @@ class Groups(Composite):
                     f"{min(shared)}. Put each atom in one group at most."
                 )
 
+    @property
+    def response_time(self) -> float:
+        return min(member.response_time for member in self.thermostats)
+
     def default_interval(self, timestep: float) -> int:
         return min(member.default_interval(timestep) for member in self.thermostats)
 

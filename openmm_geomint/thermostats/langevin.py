@@ -8,7 +8,6 @@ from openmm_geomint.algebra.builder import SETTING, Builder, Time
 from openmm_geomint.algebra.variables import Variable
 from openmm_geomint.inputs.quantities import Quantity, positive
 from openmm_geomint.thermostats.base import Thermostat
-from openmm_geomint.thermostats.timed import interval_within
 
 DEFAULT_FRICTION = 1.0
 FRICTION = SETTING + "friction"
@@ -44,8 +43,9 @@ class Langevin(Thermostat):
         super().__post_init__()
         self.friction = positive("friction", self.friction, RATE)
 
-    def default_interval(self, timestep: float) -> int:
-        return interval_within(1 / self.friction, timestep)
+    @property
+    def response_time(self) -> float:
+        return float(1 / self.friction)
 
     def advance(self, builder: Builder, t: Time) -> None:
         builder.declare(Variable("heat", per_dof=True, energy="heat"))

@@ -10,7 +10,7 @@ from openmm_geomint.inputs.quantities import Quantity, choice, count
 from openmm_geomint.inputs.system import SystemFacts
 from openmm_geomint.thermostats.base import Thermostat, require_separate_baths
 from openmm_geomint.thermostats.chain import MOST_SUBSTEPS, Chain, read_links
-from openmm_geomint.thermostats.timed import Timed, interval_within
+from openmm_geomint.thermostats.timed import Timed
 
 COUPLINGS = ("global", "particle", "dof")
 
@@ -60,10 +60,10 @@ class NoseHooverChain(Timed, Thermostat):
         self.stages = require_stages("chain_stages", self.stages)
         choice("coupling", self.coupling, COUPLINGS)
 
-    def default_interval(self, timestep: float) -> int:
+    @property
+    def response_time(self) -> float:
         # Local chains need no sum, and one link rings for so long that a stride could drive it.
-        strides = self.timed and self.coupling == "global" and self.length != 1
-        return interval_within(self.tau, timestep) if strides else 1
+        return self.tau if self.timed and self.coupling == "global" and self.length != 1 else 0.0
 
     def advance(self, builder: Builder, t: Time) -> None:
         chain = self._chain(builder.facts)

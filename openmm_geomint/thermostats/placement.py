@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from openmm_geomint.algebra.builder import Builder, Time
-from openmm_geomint.algebra.combinators import Composite, Repeat, Sequence, Trotter
+from openmm_geomint.algebra.combinators import Composite, Repeat, Sequence, Subdivide, Trotter
 from openmm_geomint.algebra.flows import Drift
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.algebra.respa import Level, Respa
@@ -11,6 +11,8 @@ from openmm_geomint.thermostats.base import WholeStepThermostat
 from openmm_geomint.thermostats.groups import Groups
 
 POSITIONS = ("middle", "ends")
+# Of a thermostat with a long interval. They run on the host, while a GPU waits.
+_FEWEST_SUBSTEPS, _SUBSTEPS_IN_ITS_TIME = 5, 12
 
 
 def in_the_middle(O: Propagator, levels: tuple[Level, ...]) -> Propagator:  # noqa: E741
@@ -62,7 +64,7 @@ class Particles(Composite):
 
 @dataclass
 class _Longer(Composite):
-    """`bath` for `times` as long, with substeps as short as before."""
+    """`bath` for `times` as long, in substeps if it is not exact."""
 
     bath: Propagator
     times: int
@@ -71,6 +73,10 @@ class _Longer(Composite):
         bath = self.bath
         if isinstance(bath, Groups):
             bath = replace(bath, substeps=self.times)
-        elif not getattr(bath, "exact", False):
+        elif getattr(bath, "exact", False):
+            pass
+        elif self.times > _FEWEST_SUBSTEPS and (time := getattr(bath, "response_time", 0)):
+            bath = Subdivide(bath, _FEWEST_SUBSTEPS, repr(_SUBSTEPS_IN_ITS_TIME / time))
+        else:
             bath = Repeat(bath, self.times)
         builder.apply(bath, t * self.times)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from openmm_geomint.algebra.builder import Builder, Time
 from openmm_geomint.algebra.variables import Variable
 from openmm_geomint.thermostats.base import Thermostat
-from openmm_geomint.thermostats.timed import Timed, interval_within
+from openmm_geomint.thermostats.timed import Timed
 
 _MOST_SQUARES = 8
 # Beyond that many squares a try fails less than once in 100, so all of them once in 1e12.
@@ -38,8 +38,9 @@ class StochasticRescaling(Timed, Thermostat):
         super().__post_init__()
         self.read_time()
 
-    def default_interval(self, timestep: float) -> int:
-        return interval_within(self.tau, timestep)
+    @property
+    def response_time(self) -> float:
+        return self.tau
 
     def advance(self, builder: Builder, t: Time) -> None:
         builder.declare(Variable("heat", energy="heat"))

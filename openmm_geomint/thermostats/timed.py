@@ -10,12 +10,6 @@ from openmm_geomint.thermostats.base import Bath
 from openmm_geomint.thermostats.chain import Chain
 
 DEFAULT_TIME = 0.1
-DEFAULT_INTERVAL = 5
-
-
-def interval_within(time: float, timestep: float) -> int:
-    """A stride, if a bath still acts at least twice in its own time."""
-    return DEFAULT_INTERVAL if time >= 1.999 * DEFAULT_INTERVAL * timestep else 1
 
 
 @dataclass

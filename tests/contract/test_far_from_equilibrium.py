@@ -1,5 +1,6 @@
 """Bad starts settle with the default settings."""
 
+import functools
 import re
 from contextlib import nullcontext
 
@@ -34,6 +35,7 @@ from openmm_geomint import (
     SimulationError,
     models,
 )
+from openmm_geomint.selftest.timing import CONTESTANTS
 
 # The box edge as a multiple of the right one, and the starting temperature.
 STARTS = {
@@ -164,9 +166,9 @@ def test_a_bonded_network_is_strained_and_gets_a_heavy_piston():
     # Near 0 K, U = N k (3 + 6) (a - a0)^2/2, and -dU/da = 3 N P a^2.
     spacing = max(np.roots([3 * 1e5 * 0.0602214076, 9 * 5e4, -9 * 5e4 * 0.18]))
     assert np.mean(edges) / 4 - 0.18 == pytest.approx(spacing - 0.18, rel=0.05)
-    # The piston is to turn by about 0.6 radians in a stride of 0.02 ps.
+    # The piston is to turn by about 0.6 radians in a stride of 0.05 ps.
     stiffness = 64 * 9 * 5e4 * 0.18**2
-    assert integrator.get_variable("piston_mass") == pytest.approx(stiffness / 30**2, rel=0.1)
+    assert integrator.get_variable("piston_mass") == pytest.approx(stiffness / 12**2, rel=0.1)
 
 
 @pytest.mark.parametrize("material", ["water", "crystal"])
@@ -183,3 +185,32 @@ def test_a_piston_that_is_too_light_is_reported_with_a_setting_that_works(materi
     context = context_for(system, integrator, positions(context), 300, "CPU")
     integrator.step(600)
     assert box(context) == pytest.approx(before, rel=0.05)
+
+
+@functools.cache
+def equilibrated_water():
+    """The positions, the box and the mean volume under OpenMM's own barostat."""
+    system, _, start = water(2.0, 0.7)
+    system.addForce(barostat := openmm.MonteCarloBarostat(1, 300, 5))
+    integrator = openmm.LangevinMiddleIntegrator(300, 5, 0.004)
+    for part in (barostat, integrator):
+        part.setRandomNumberSeed(1)
+    context = context_for(system, integrator, start, 300, "CPU")
+    mean = sample(integrator, lambda: volume(context), 200, 50, 2500).mean()
+    return positions(context), box(context), mean
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("stretch", "kelvin"), [(1.1, 300), (1, 150)], ids=["large", "cold"])
+@pytest.mark.parametrize("name", list(CONTESTANTS)[1:])
+def test_water_settles_within_20_ps_at_4_fs(name, stretch, kelvin):
+    (x, vectors, mean), system = equilibrated_water(), water(2.0, 0.7)[0]
+    integrator = CONTESTANTS[name](system, 1, 0.004)
+    integrator.setRandomNumberSeed(1)
+    context = context_for(system, integrator, x, kelvin, "CPU")
+    context.setPeriodicBoxVectors(*vectors * stretch)
+    context.setPositions(x + np.repeat(x[::3], 3, axis=0) * (stretch - 1))
+    found = sample(integrator, lambda: volume(context), 20, 50, 4500).mean() / mean
+    print(f"volume from 18 to 22 ps, over its mean: {found:.3f}")
+    # One volume scatters by 1.7%, and these 4 ps hold about two.
+    assert found == pytest.approx(1, abs=4 * 0.012)

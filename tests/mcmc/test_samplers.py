@@ -176,6 +176,17 @@ def test_an_integrator_at_constant_volume_leaves_the_box_to_monte_carlo():
     assert not np.array_equal(applied(move, toy(), contexts_on(), 250, 60, 1)[-3:], 1.5 * np.eye(3))
 
 
+@pytest.mark.parametrize("steps", [20, 50, 125, 250, 7])
+@pytest.mark.parametrize("kind", ["mtk", "flexible", "around"])
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_any_number_of_steps_moves_the_box(kind, steps):
+    cell = "flexible" if kind == "flexible" else "isotropic"
+    pattern = around(toy(), timestep=0.001)
+    if kind != "around":
+        pattern = MTKIntegrator(toy(), 250, 60, 0.001, cell=cell)
+    assert applied(GeometricMove(pattern, steps), toy(), contexts_on(), 250, 60, 1)[-1, 2] != 1.5
+
+
 def test_refusals():
     with pytest.raises(TypeError, match="integrator of openmm_geomint"):
         GeometricMove(openmm.LangevinMiddleIntegrator(250, 1, 0.004))
@@ -183,8 +194,6 @@ def test_refusals():
     with pytest.raises(ValueError, match="cannot be drawn afresh"):
         GeometricMove(with_barostat(toy(), chain, 60))
     integrator = MTKIntegrator(toy(), 250, 60, 0.004)
-    with pytest.raises(ValueError, match="multiple of the stride, 20"):
-        GeometricMove(integrator, 30)
     with pytest.raises(ValueError, match="has no pressure"):
         applied(GeometricMove(integrator), toy(), contexts_on(), 250, None, 1)
 

@@ -1,5 +1,7 @@
 """The log's columns hold what they say, for any integrator, and reporting changes nothing."""
 
+import io
+
 import numpy as np
 import openmm
 import pandas
@@ -7,7 +9,8 @@ import pytest
 from openmm import app
 from support.contexts import BAR, K_B, conserved, plain, snapshot
 from support.faults import nose_hoover
-from support.schemes import default_schemes, main_schemes, toy, whole_state
+from support.marks import needs_python_force
+from support.schemes import TOY_POSITIONS, Scheme, default_schemes, main_schemes, toy, whole_state
 from support.simulations import simulate, toy_simulation
 from support.systems import small_water
 
@@ -152,23 +155,6 @@ def test_a_baths_temperature_is_p_times_de_dp(kind, tmp_path):
     assert expected > 1e-3
 
 
-@pytest.mark.parametrize(
-    ("build", "words"),
-    [
-        (lambda system: MTKIntegrator(system, 250, 60, 0.004), "12 steps into a stride of 20"),
-        (
-            lambda system: NoseHooverChainIntegrator(system, 250, 0.004),
-            "2 steps into a stride of 5",
-        ),
-    ],
-    ids=["barostat", "thermostat"],
-)
-def test_a_report_in_mid_stride_gets_one_warning(build, words, tmp_path):
-    with pytest.warns(UserWarning, match=words) as caught:
-        run(toy_simulation(build), tmp_path / "log.csv", 12)
-    assert len(caught) == 1
-
-
 def test_a_run_that_blows_up_leaves_a_whole_log(tmp_path):
     simulation = toy_simulation(lambda system: openmm.VerletIntegrator(0.002))
     run(simulation, tmp_path / "log.csv", pressure=False)
@@ -195,3 +181,25 @@ def test_bad_arguments_are_refused_before_a_file_is_emptied(tmp_path):
     assert "Pressure (bar)" not in run(simulation, path)
     with pytest.raises(ValueError, match="not periodic"):
         run(simulation, path, pressure="tensor")
+
+
+@needs_python_force
+@pytest.mark.parametrize("interval", [20, 125])
+@pytest.mark.parametrize("cls", [NoseHooverChainIntegrator, MTKIntegrator])
+@pytest.mark.filterwarnings("error")
+def test_a_row_costs_a_stock_row_and_its_pressure_and_any_interval_will_do(cls, interval):
+    def evaluations(reporter):
+        system, calls = toy(constrained=True), []
+        system.addForce(openmm.PythonForce(lambda _: (calls.append(1) or 0, np.zeros((4, 3)))))
+        simulation = simulate(system, Scheme(cls).build(system, 0.001), TOY_POSITIONS)
+        simulation.reporters.append(reporter)
+        simulation.step(interval)
+        calls.clear()
+        simulation.step(3 * interval)
+        return len(calls)
+
+    options = {"totalEnergy": True, "temperature": True}
+    stock = evaluations(app.StateDataReporter(io.StringIO(), interval, **options))
+    for pressure, probes in ((False, 0), (True, 2), ("tensor", 12)):
+        ours = evaluations(LogReporter(io.StringIO(), interval, pressure=pressure))
+        assert ours == stock + 3 * probes

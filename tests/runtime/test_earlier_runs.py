@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import openmm
 import pytest
-from support.contexts import context_for, snapshot
+from support.contexts import conserved, context_for, snapshot, volume
 from support.schemes import PAPER, RESPA, TOY_POSITIONS, assert_same, toy, with_virtual_site
 
 import openmm_geomint as g
@@ -104,6 +104,43 @@ def test_explicit_settings_give_the_same_trajectory_also_from_a_file_saved_at_a_
         load(context, name, route)
         integrator.step(70)
         assert_same(snapshot(context), expected)
+
+
+@pytest.mark.parametrize("route", ["checkpoint", "state"])
+@pytest.mark.parametrize("name", DEFAULTS)
+def test_a_run_with_the_earlier_defaults_goes_on_under_the_present_ones(name, route):
+    integrator, context = start(name)
+    load(context, name, route)
+    assert context.getStepCount() == 30 and integrator.program.period > 25
+    assert integrator.get_variable("piston_age") > 0
+    first, energies = volume(context), []
+    for _ in range(10 * hasattr(integrator, "conserved_energy")):
+        energies.append(conserved(integrator))
+        integrator.step(18)
+    if energies:
+        assert energies[0] == pytest.approx(np.load(FIXTURE)[f"{name} energy"], abs=1e-10)
+        # A tenth of kT, in a cell whose volume changes by more than a tenth.
+        assert np.ptp(energies) < 0.2
+    integrator.step(270 - context.getStepCount())
+    assert 0.02 < abs(volume(context) / first - 1) < 0.9
+
+
+@pytest.mark.parametrize("given", [{"barostat_time": 2}, {"barostat_mass": 30}])
+def test_an_inertia_that_is_given_keeps_the_short_stride_and_its_files_still_pass_on(given):
+    system = toy(constrained=True)
+    first = g.MTKIntegrator(system, 250, 60, 0.002, **given)
+    earlier = context_for(system, first, TOY_POSITIONS, 300)
+    first.step(33)
+    second, context = start("default-mtk")
+    context.setState(earlier.getState(**EVERYTHING))
+    assert (first.program.period, second.program.period) == (20, 50)
+    assert second.get_variable("p_eps") == first.get_variable("p_eps") != 0
+
+
+def test_so_does_one_that_is_given_later():
+    barostat = g.MTKBarostat(60)
+    barostat.time = 0.5
+    assert g.GeometricIntegrator(toy(), 0.002, barostat=barostat).program.period == 20
 
 
 if __name__ == "__main__":

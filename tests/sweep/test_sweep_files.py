@@ -14,7 +14,7 @@ from support.contexts import context_for, plain
 from support.schemes import TOY_POSITIONS, toy
 from support.sweeps import START, Inline, assert_identical, langevin, run, wells
 
-from openmm_geomint import MTKIntegrator, SimulationError, models
+from openmm_geomint import MTKIntegrator, SimulationError, models, with_barostat
 from openmm_geomint.sweep import StatePoint, read_state_point
 from openmm_geomint.sweep.job import derived_seed
 
@@ -47,6 +47,28 @@ def test_format_1_resumes(tmp_path):
     shutil.copy(FIXTURE, tmp_path)
     (result,) = run([released_from_rest()], tmp_path, steps=500, interval=100, record="positions")
     assert_oscillates(result, 5)
+
+
+@pytest.mark.filterwarnings("ignore:.*went on from its State")
+@pytest.mark.parametrize("name", ["mtk", "flexible", "around"])
+def test_format_2_resumes_under_the_present_defaults_but_not_under_other_settings(name, tmp_path):
+    def point(temperature):
+        system = toy(constrained=True)
+        if name == "around":
+            inner = openmm.LangevinMiddleIntegrator(temperature, 5, 0.002)
+            return StatePoint(system, with_barostat(system, inner, 60), TOY_POSITIONS, name=name)
+        cell = "flexible" if name == "flexible" else "isotropic"
+        integrator = MTKIntegrator(system, temperature, 60, 0.002, cell=cell)
+        return StatePoint(system, integrator, TOY_POSITIONS, name=name)
+
+    earlier = read_state_point(
+        shutil.copy(FIXTURE.parents[1] / f"state-point-2/{name}.npz", tmp_path)
+    )
+    with pytest.raises(ValueError, match="different integrator"):
+        run([point(260)], tmp_path, steps=140, interval=20)
+    (result,) = run([point(250)], tmp_path, steps=140, interval=20)
+    volumes = plain(result.samples["volume"])
+    assert list(volumes[:2]) == list(plain(earlier.samples["volume"])) and volumes[-1] != volumes[1]
 
 
 def test_seeds_are_the_same_in_every_release():

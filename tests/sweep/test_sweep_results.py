@@ -178,14 +178,13 @@ def test_more_steps_continue_the_same_trajectory(point, platform, tmp_path):
 
 
 @pytest.mark.parametrize("point", [piston, langevin_piston, rescaling])
-def test_a_run_resumes_in_mid_stride_and_warns_of_samples_there(point, tmp_path):
+@pytest.mark.filterwarnings("ignore:.*at rest")
+def test_a_run_resumes_in_mid_stride(point, tmp_path):
     options = {"interval": 7, "record": ["conserved_energy", "pressure"]}
-    with pytest.warns(RuntimeWarning, match="within a stride of 5 steps"):
-        (whole,) = run([point("a")], tmp_path / "whole", steps=49, **options)
-        run([point("a")], tmp_path, steps=14, **options)
-        (resumed,) = run([point("a")], tmp_path, steps=49, **options)
+    (whole,) = run([point("a")], tmp_path / "whole", steps=49, **options)
+    run([point("a")], tmp_path, steps=14, **options)
+    (resumed,) = run([point("a")], tmp_path, steps=49, **options)
     assert_identical(whole, resumed)
-    assert sum("within a stride" in warning for warning in resumed.warnings) == 1
 
 
 def test_a_rerun_runs_only_what_is_missing(tmp_path):

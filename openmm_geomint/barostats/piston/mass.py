@@ -23,9 +23,9 @@ _LARGEST_TURN = 1.8
 # Wider than the virial's step, because a second difference magnifies noise more.
 _STRAIN_STEP = 4e-3
 _SHRINKAGE = 0.95
-# The square of one move's kick, over W kT, has the mean turn^2. So the alarm is 4 standard
+# The square of one move's kick, over W kT, has the mean turn^2. So the alarm is 4.7 standard
 # deviations off for a chosen mass, and 3 for the lightest given one.
-_ALARM = {True: 8, False: 32}
+_ALARM, _ALARM_IF_GIVEN = 22, 32
 _ALARM_DECAY = 0.8
 _NOTE = "_piston_alarm"
 
@@ -53,6 +53,11 @@ class TunePiston(Action):
     def momenta(self) -> list[str]:
         return [f"p_{name}" for name in self.piston.strains]
 
+    @property
+    def turn(self) -> float:
+        """The angle by which one move turns a piston of the chosen mass."""
+        return _CHOSEN_TURN
+
     def check(self, builder: Builder, reading: Reading, only_first: bool = False) -> None:
         """`reading` has the net force on each component."""
         piston, stride = self.piston, f"({self.interval}*dt)"
@@ -72,7 +77,7 @@ class TunePiston(Action):
             return state
         due = int(age) & (int(age) - 1) == 0 or cell.volume < _SHRINKAGE * smallest
         kick /= mass * self._per_mass(cell.volume)
-        hard = kick > _ALARM[self.automatic]
+        hard = kick > (_ALARM * self.turn**2 if self.automatic else _ALARM_IF_GIVEN)
         # A piston far from its rest is kicked hard at every move, and must not measure at each.
         alarmed = hard and kick > alarm
         alarm = 4 * kick if alarmed else alarm if hard else _ALARM_DECAY * alarm
@@ -83,11 +88,11 @@ class TunePiston(Action):
             smallest = cell.volume
         per_mass = self._per_mass(smallest)
         new = self._nominal(nominal, mass if age else None, per_mass, stiffness, stride, kT)
-        safe = stiffness * (stride / _CHOSEN_TURN) ** 2 / per_mass
+        safe = stiffness * (stride / self.turn) ** 2 / per_mass
         if self.automatic:
             wanted = new if new > safe else safe
             new = mass if age > 0 and wanted / 1.3 < mass < 2 * wanted else wanted
-        elif safe * _CHOSEN_TURN**2 > new * _LARGEST_TURN**2:
+        elif safe * self.turn**2 > new * _LARGEST_TURN**2:
             raise self._too_light(new, safe, kT / per_mass)
         if new != mass:
             alarm *= mass / new

@@ -48,7 +48,11 @@ class Piston:
             )
         self.bodies = bodies_of(facts, scaling).sampled
         self.dimensions = d = facts.dimensions
-        self.strains = shapes.strains(cell, fixed_axes, d)
+        self.strains = shapes.components(cell, fixed_axes, d)
+        if not self.strains:
+            raise ValueError(
+                "fixed_axes leaves no axis free. Free one, or use an integrator at constant volume."
+            )
         self.stencil = VirialStencil(self.bodies, tuple(self.strains.values()), strain_step)
         free = self.bodies.count - facts.removes_momentum
         if free < 1:
