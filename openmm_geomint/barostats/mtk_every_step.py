@@ -134,6 +134,8 @@ class _PistonKick(Propagator):
         else:
             exact = facts.groups - differenced if self.group is None else frozenset()
             whole = self.group is None and not exact
+            if min(_box_groups(facts, None)) in differenced:
+                differenced |= facts.energy_groups
             (virial,) = builder.measure(_Virial(self.piston, None if whole else differenced, exact))
         force = f"{virial} - {d}*({self.pressure})*box_volume*exp({d}*box_lag)"
         if self.innermost:

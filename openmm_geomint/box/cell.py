@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
 
 import openmm
 from openmm import _openmm as raw
@@ -10,6 +11,7 @@ from openmm_geomint.box.lattice import BLOWN_UP, ZERO, Triangle, compose, expm1,
 from openmm_geomint.box.reading import read_triangle
 from openmm_geomint.box.stencil import Probe, VirialStencil, probe_at
 from openmm_geomint.errors import SimulationError
+from openmm_geomint.forces.virial import CENTRE, LINEAR, MODE, answering
 from openmm_geomint.inputs.bodies import Bodies
 from openmm_geomint.inputs.system import Array, SystemFacts
 
@@ -59,10 +61,11 @@ class Cell(ABC):
         if stencil.kinetic:
             self._save()
             self._saved_stage = self.stage
-        for probe in probes:
-            middle = -self.stage if stencil.kinetic and probe is probes[-1] else None
-            energy, kinetic = self._probe(stencil, probe, middle)
-            virials[probe.component] -= probe.slope * finite(energy)
+        with self.extrapolating(stencil):
+            for probe in probes:
+                middle = -self.stage if stencil.kinetic and probe is probes[-1] else None
+                energy, kinetic = self._probe(stencil, probe, middle)
+                virials[probe.component] -= probe.slope * finite(energy)
         if stencil.kinetic:
             self._share, self.stage = stage - self.stage, stage
         return self.volume, self._scale**2 * kinetic, *virials
@@ -70,6 +73,16 @@ class Cell(ABC):
     def energy_at(self, stencil: VirialStencil, strain: Array) -> float:
         """The potential energy at this further strain."""
         return finite(self._probe(stencil, probe_at(strain), None)[0])
+
+    def extrapolating(
+        self, stencil: VirialStencil, mode: int = LINEAR
+    ) -> AbstractContextManager[None]:
+        """Have any `virial_force` call its model here, and answer further strains from that."""
+        if MODE not in self._facts.parameters:
+            return nullcontext()
+        with answering(self._context, CENTRE):
+            self._probe(stencil, Probe(ZERO), None)
+        return answering(self._context, mode)
 
     @abstractmethod
     def commit(self) -> None:

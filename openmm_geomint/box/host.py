@@ -63,11 +63,12 @@ class HostCell(Cell):
         key = stencil, groups, with_forces
         if key not in self._measured:
             virials, mean = [0.0] * len(stencil.strains), np.zeros(())
-            for probe in stencil.probes(self.box):
-                self._place(probe.change)
-                energy, forces = self._evaluate(groups, with_forces)
-                virials[probe.component] -= probe.slope * finite(energy)
-                mean = mean + probe.weight * forces
+            with self.extrapolating(stencil):
+                for probe in stencil.probes(self.box):
+                    self._place(probe.change)
+                    energy, forces = self._evaluate(groups, with_forces)
+                    virials[probe.component] -= probe.slope * finite(energy)
+                    mean = mean + probe.weight * forces
             self._measured[key] = virials, mean
         result: tuple[list[float], Array] = self._measured[key]
         return result
@@ -101,7 +102,11 @@ class HostCell(Cell):
     ) -> tuple[float, float]:
         self._place(probe.change)
         kicks = stencil.kicks if probe.weight else ()
-        energy = 0.0 if kicks else self._evaluate(None, with_forces=False)[0]
+        # Kicks by named groups leave out those that have only an energy.
+        rest = self._facts.energy_groups - dict(kicks).keys() if kicks else None
+        energy = (
+            0.0 if None in dict(kicks) or rest == frozenset() else self._evaluate(rest, False)[0]
+        )
         for group, substeps in kicks:
             part, forces = self._evaluate(only(group), with_forces=True)
             time = probe.weight * read_timestep(self._integrator) / substeps / self._scale

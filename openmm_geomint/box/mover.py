@@ -35,6 +35,7 @@ class Mover:
         facts: SystemFacts,
         stencil: VirialStencil,
         group: int | None,
+        energy_groups: frozenset[int],
         *,
         scratch: Sequence[str],
         per_dof: dict[str, str],
@@ -42,6 +43,8 @@ class Mover:
     ) -> None:
         self.group = group
         """The helper's force group, or None if each atom is its own centre."""
+        self.energy_groups = energy_groups
+        """Those that the probes evaluate besides the kicks' groups."""
         self._integrator = integrator
         # Elements of a strain that are always equal share a variable.
         kinds = list(zip(*map(triangle, stencil.strains), strict=True))
@@ -113,7 +116,7 @@ class Mover:
                     squares = f"({u} + {middle}*(v - {u}))^2 + (v - {u})^2/4"
                     integrator.addComputeSum(variable["kinetic"], f"{axes}m*({squares})")
             total = "0"
-            for group in groups or [""]:
+            for group in [*(groups or [""]), *map(str, sorted(self.energy_groups))]:
                 integrator.addComputeGlobal(variable["energy"], f"{total} + energy{group}")
                 total = variable["energy"]
 

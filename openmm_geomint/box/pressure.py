@@ -14,6 +14,7 @@ from openmm_geomint.box.host import HostCell
 from openmm_geomint.box.lattice import tiltable
 from openmm_geomint.box.reading import (
     group_mask,
+    read_box,
     read_positions,
     read_velocities,
     read_volume,
@@ -21,6 +22,7 @@ from openmm_geomint.box.reading import (
 )
 from openmm_geomint.box.rounding import check_rounding
 from openmm_geomint.box.stencil import DEFAULT_STRAIN_STEP, VirialStencil
+from openmm_geomint.forces.advice import on_fixed_places, on_plain_cutoffs
 from openmm_geomint.inputs.bodies import Bodies, bodies_of
 from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, ROOM_KT, Quantity, plain
 from openmm_geomint.inputs.system import Array, SystemFacts, read_system
@@ -34,7 +36,8 @@ def compute_pressure(context: openmm.Context, *, scaling: str = "molecules") -> 
     """(sum(P^2/M) - dU/d(eps))/(dV), for the centres of the molecules or for the atoms.
 
     The virial is a central difference of the energy, so it holds for any Force, and includes
-    the dispersion correction and any jump at the cutoff. The Context is left as it was.
+    the dispersion correction, and any jump at the cutoff that `shift_cutoffs` has not removed. The
+    Context is left as it was.
 
     With a CMMotionRemover the centre of mass carries no momentum, so the mean at constant
     pressure is below the target by about kT/V. If the thermostat bounds the speeds, the kinetic
@@ -69,6 +72,9 @@ def compute_pressure_tensor(context: openmm.Context, *, scaling: str = "molecule
     """
     facts = _facts(context, "compute_pressure_tensor")
     bodies = bodies_of(facts, scaling)
+    # A long box is most likely a slab's.
+    edges = read_box(context).diagonal()[: facts.dimensions]
+    on_plain_cutoffs(context, isotropic=edges.max() < 1.5 * edges.min())
     # Shears first, so that a box that cannot tilt costs no evaluation.
     strains = list(shapes.components("flexible", "", facts.dimensions).values())[::-1]
     try:
@@ -133,6 +139,7 @@ def _facts(context: openmm.Context, caller: str) -> SystemFacts:
         raise ValueError("The System is not periodic, so it has no volume and no pressure.")
     if context not in _CHECKED:
         _CHECKED.add(context)
+        on_fixed_places(context)
         check_rounding(context, facts, DEFAULT_STRAIN_STEP, ROOM_KT)
     return facts
 

@@ -18,8 +18,11 @@ def only(group: int | None) -> Groups:
 
 def group_mask(context: openmm.Context, groups: Groups = None) -> int:
     """Those of `groups` that act on the dynamics, as getState takes them."""
-    wanted = 0xFFFFFFFF if groups is None else sum(1 << group for group in groups)
-    return int(wanted & read_groups(context.getIntegrator()))
+    integrator = context.getIntegrator()
+    # Our integrators leave the groups that have only an energy out of their steps.
+    ours = vars(integrator).get("_runtime")
+    applied = read_groups(integrator) | (ours.backend.energy_mask if ours else 0)
+    return int(applied & (0xFFFFFFFF if groups is None else sum(1 << group for group in groups)))
 
 
 def read_box(context: openmm.Context) -> Array:

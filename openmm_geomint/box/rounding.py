@@ -9,6 +9,7 @@ import openmm
 from openmm_geomint.box.reading import energy_of, group_mask, read_positions, vectors_of
 from openmm_geomint.box.transaction import rewound
 from openmm_geomint.errors import warn
+from openmm_geomint.forces.virial import ABSENT, answering
 from openmm_geomint.inputs.system import Array, SystemFacts
 from openmm_geomint.signals import HeldSignals
 
@@ -25,7 +26,7 @@ def check_rounding(context: openmm.Context, facts: SystemFacts, step: float, kT:
     precise = context.getPlatform().getName() == "Reference"
     if precise and not opaque:
         return
-    with HeldSignals(), rewound(context):
+    with HeldSignals(), rewound(context), answering(context, ABSENT):
         energy, forces = _evaluate(context)
         if not (opaque or _FLOAT32 * abs(energy) > harmless) or not np.isfinite(forces).all():
             return

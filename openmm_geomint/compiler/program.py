@@ -127,6 +127,10 @@ class Program:
         return _named_groups(self.block)
 
     @property
+    def reads_energy(self) -> bool:
+        return any("energy" in s.reads for s in self.block)
+
+    @property
     def spare_registers(self) -> list[str]:
         registers = map(register, range(self.registers))
         return [name for name in registers if name not in self.live_across_segments]

@@ -13,6 +13,7 @@ from openmm_geomint.inputs.system import (
     bonded_terms,
     has_energy,
     is_helper,
+    is_shift,
     is_surrogate,
     model_forces,
     parameters_of,
@@ -77,7 +78,7 @@ def _listed(surrogate: Any) -> list[openmm.Force]:
                 f"A {type(force).__name__} has no energy, so it cannot be a part of the "
                 "surrogate. Leave it out."
             )
-        if is_surrogate(force) or is_helper(force):
+        if is_surrogate(force) or is_helper(force) or is_shift(force):
             raise ValueError(
                 f"The force {force.getName()!r} was added by openmm_geomint, and is no part of a "
                 "model. Leave it out of the surrogate."

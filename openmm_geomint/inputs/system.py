@@ -18,6 +18,7 @@ Array: TypeAlias = NDArray[Any]
 
 HELPER_NAME = "openmm_geomint molecule centres"
 _EARLIER_HELPER_NAME = "openmm_geomint centres"
+SHIFT_NAME = "openmm_geomint cutoff shift"
 SURROGATE_NAME = "openmm_geomint surrogate"
 BONDED = (
     openmm.HarmonicBondForce,
@@ -70,6 +71,8 @@ class SystemFacts:
     shells: Array
     """Pairs of a Drude particle and its parent."""
     forces: tuple[ForceFacts, ...]
+    energy_groups: frozenset[int]
+    """The force groups that hold only the shifts of `shift_cutoffs`, and so have no forces."""
     parameters: frozenset[str]
     periodic: bool
     cutoff: float
@@ -150,6 +153,8 @@ def read_system(system: openmm.System, dimensions: int = 3) -> SystemFacts:
     # A surrogate cancels, so it has no say in what is a molecule.
     model = model_forces(system)
     links = _links(system, model) if np.count_nonzero(masses == 0) > len(sites) else ()
+    described = [(is_shift(force), facts) for force in forces for facts in _describe(force)]
+    pushing = {facts.group for shift, facts in described if not shift}
     return SystemFacts(
         dimensions=count("dimensions", dimensions, most=3),
         masses=masses,
@@ -158,7 +163,8 @@ def read_system(system: openmm.System, dimensions: int = 3) -> SystemFacts:
         links=_pairs([pair for link in links for pair in pairwise(link)]),
         sites=_pairs([(i, site.getParticle(0)) for i, site in sites]),
         shells=_pairs([pair for force in nested for pair in _shells(force)]),
-        forces=tuple(facts for force in forces for facts in _describe(force)),
+        forces=tuple(facts for _, facts in described if facts.group in pushing),
+        energy_groups=frozenset(facts.group for _, facts in described) - pushing,
         parameters=frozenset(name for force in nested for name in parameters_of(force)),
         periodic=system.usesPeriodicBoundaryConditions(),
         cutoff=max(map(periodic_cutoff, nested), default=0.0),
@@ -179,8 +185,12 @@ def own_forces(system: openmm.System) -> list[openmm.Force]:
 
 
 def model_forces(system: openmm.System) -> list[openmm.Force]:
-    """Those that the user added: neither the helper nor a surrogate."""
-    return [force for force in own_forces(system) if not is_surrogate(force)]
+    """Those that the user added: neither the helper, nor a surrogate, nor a shift."""
+    return [force for force in own_forces(system) if not (is_surrogate(force) or is_shift(force))]
+
+
+def is_shift(force: openmm.Force) -> bool:
+    return bool(force.getName().startswith(SHIFT_NAME))
 
 
 def is_surrogate(force: openmm.Force) -> bool:

@@ -13,6 +13,7 @@ from openmm_geomint.box.rounding import check_rounding
 from openmm_geomint.compiler.emit import PREFIX
 from openmm_geomint.compiler.program import Program
 from openmm_geomint.errors import SimulationError, warn
+from openmm_geomint.forces.advice import on_fixed_places, on_plain_cutoffs
 from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, ROOM_KT
 from openmm_geomint.runtime.store import Store
 
@@ -35,6 +36,10 @@ _TARGETS = {
 def on_first_step(context: openmm.Context, program: Program, store: Store) -> None:
     facts = program.facts
     _refuse_shadowing_parameters(context, program, store.integrator)
+    if BAROSTAT_OFF in store:
+        strains = program.stencil.strains if program.stencil else [np.diag(facts.axes)]
+        on_plain_cutoffs(context, isotropic=np.array_equal(strains, [np.diag(facts.axes)]))
+        on_fixed_places(context)
     if ("kT" not in store and not program.groups) or program.inner:
         return
     velocities = read_velocities(context) * facts.axes

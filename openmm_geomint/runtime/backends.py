@@ -44,20 +44,26 @@ class Backend:
         self.platform = ""
         self._mover: Mover | None = None
         self._obstacle: str | None = None
-        self._helper_mask = self._hidden = self._used_mask = 0
+        self.energy_mask = self._helper_mask = self._hidden = self._used_mask = 0
         self._running_mask: int | None = None
 
     @contextlib.contextmanager
     def building(
-        self, system: openmm.System, program: Program, platform: str | None, named: frozenset[int]
+        self,
+        system: openmm.System,
+        program: Program,
+        platform: str | None,
+        named: frozenset[int],
+        spared: frozenset[int],
     ) -> Iterator[None]:
         """Give the System the helper, and the integrator the mover, if they will be used.
 
         `platform` is None if the integrator is only a part of the Context's. `named` are the force
-        groups that a program reads by their numbers.
+        groups that a program reads by their numbers. The steps need not evaluate the `spared` ones.
         """
-        taken, helpers = program.facts.groups | named, centres.switch_off_helpers(system)
-        self._obstacle = _obstacle(program, platform) or self._add_mover(program, taken)
+        taken = program.facts.groups | program.facts.energy_groups | named
+        helpers, self.energy_mask = centres.switch_off_helpers(system), sum(1 << g for g in spared)
+        self._obstacle = _obstacle(program, platform) or self._add_mover(program, taken, spared)
         with contextlib.ExitStack() as stack:
             if program.shears and platform not in HOST_PLATFORMS:
                 stack.enter_context(tiltable(system))
@@ -66,7 +72,7 @@ class Backend:
                     centres.helper_active(system, program.facts, program.bodies, group)
                 )
                 helpers.add(group)
-            wanted, self._helper_mask = self.groups, sum(1 << g for g in helpers - taken)
+            wanted, self._helper_mask = self.groups, sum(1 << g for g in helpers - taken | spared)
             self.groups = wanted
             yield
 
@@ -122,7 +128,9 @@ class Backend:
         """Since the Context was built. A CompoundIntegrator changes them behind our back."""
         return bool(read_groups(self._integrator) & self._used_mask != self._running_mask)
 
-    def _add_mover(self, program: Program, taken: frozenset[int]) -> str | None:
+    def _add_mover(
+        self, program: Program, taken: frozenset[int], spared: frozenset[int]
+    ) -> str | None:
         """Return what prevents it. A program cannot grow once it has had a Context."""
         assert program.stencil
         group = next((g for g in _HELPER_GROUPS if g not in taken), None)
@@ -134,6 +142,7 @@ class Backend:
                 program.facts,
                 program.stencil,
                 None if program.bodies.atomic else group,
+                spared,
                 scratch=[PREFIX + name for name in program.spare_registers],
                 per_dof={
                     "u": f"{PREFIX}_x_start",
@@ -143,7 +152,8 @@ class Backend:
                 condition=f"{PREFIX}_segment = {MOVER}",
             )
         mover = self._mover
-        if not mover or mover.group in taken or (mover.group is None and not program.bodies.atomic):
+        fits = mover and mover.energy_groups == spared and mover.group not in taken
+        if not (mover and fits and (mover.group is not None or program.bodies.atomic)):
             return "the System has changed since the Context was first built"
         return None
 

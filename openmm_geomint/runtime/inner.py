@@ -56,6 +56,10 @@ class InnerIntegrator(Link):
         return frozenset(g for g in range(32) if {f"f{g}", f"energy{g}"} & words)
 
     @property
+    def reads_energy(self) -> bool:
+        return "energy" in self._words()
+
+    @property
     def has_unknown_baths(self) -> bool:
         return self._custom and not (self._andersen or RANDOM & self._words())
 

@@ -125,9 +125,7 @@ class Loader:
         before, this = dict(vars(runtime)), runtime.integrator.this
         rewritten = runtime.reread(system, may_rewrite=True)
         try:
-            with runtime.backend.building(
-                system, runtime.program, platform.getName(), runtime.named_groups
-            ):
+            with runtime.building(system, platform.getName()):
                 if rewritten:
                     new = raw.new_Context(system, runtime.outer, platform, settings_of(context))
                 else:

@@ -5,6 +5,7 @@ import itertools
 import math
 import weakref
 from collections.abc import Iterator, Sized
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 import openmm
@@ -90,8 +91,15 @@ class Runtime:
         if self.inner:
             self.inner.lend_settings(self.integrator, self.backend)
         name = expected_platform(platform) if alone and self._system_fits else None
-        with self.backend.building(system, self.program, name, self.named_groups):
+        with self.building(system, name):
             yield
+
+    def building(self, system: openmm.System, platform: str | None) -> AbstractContextManager[None]:
+        facts, named = self.program.facts, self.named_groups
+        reads_energy = self.inner.reads_energy if self.inner else self.program.reads_energy
+        needed = reads_energy or facts.barostats or platform is None
+        spared = frozenset() if needed else facts.energy_groups - named
+        return self.backend.building(system, self.program, platform, named, spared)
 
     def attach(self, context: openmm.Context) -> None:
         """The Context has just been built, or rebuilt."""

@@ -23,14 +23,16 @@ Samples = dict[str, Array]
 CENTRE_OF_MASS = "Kinetic Energy of the Centre of Mass (kJ/mole)"
 FEWEST_SAMPLES = 50
 _MOST_SAMPLES = 20_000
-_SHORTEST_INTERVAL = 20
+SHORTEST_INTERVAL = 20
 _BLOCKS = 20
 _NOISIEST = 0.5
 _LARGEST_MOVE_ERROR = 2
 
 
 def sampling_interval(run: Observer, steps: int) -> int:
-    return run.period * math.ceil(max(_SHORTEST_INTERVAL, steps / _MOST_SAMPLES) / run.period)
+    """Whole strides, unless the run is too short for that."""
+    strides = math.ceil(max(SHORTEST_INTERVAL, steps / _MOST_SAMPLES) / run.period)
+    return min(strides * run.period, steps // FEWEST_SAMPLES)
 
 
 def sample(run: Observer, steps: int, progress: Callable[[float], None]) -> Samples:

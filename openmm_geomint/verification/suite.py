@@ -13,6 +13,7 @@ from openmm import unit
 from openmm_geomint.box.transaction import rewound
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.extras import require
+from openmm_geomint.forces.virial import MODE
 from openmm_geomint.inputs import quantities
 from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, Quantity
 from openmm_geomint.observables import columns
@@ -24,10 +25,11 @@ from openmm_geomint.verification.phase import PhaseSpace
 from openmm_geomint.verification.sampling import Samples
 from openmm_geomint.verification.trajectories import check_order, check_reversibility
 from openmm_geomint.verification.verdict import FAIL, INCONCLUSIVE, NOT_APPLICABLE, Check, Verdict
+from openmm_geomint.verification.virial import check_virial
 
 _GEOMETRY = ("reversibility", "order", "jacobian")
 _ENSEMBLE = ("kinetic", "temperatures", "pressures")
-CHECKS = (*_GEOMETRY, "drift", *_ENSEMBLE)
+CHECKS = ("virial", *_GEOMETRY, "drift", *_ENSEMBLE)
 _MOST_HEATING = 0.5
 
 
@@ -53,7 +55,8 @@ def verify(
         The length of each long run: one without a thermostat, two with, three with a barostat too.
     checks
         Some of "reversibility", "order", "jacobian", "drift", "kinetic", "temperatures" and
-        "pressures". By default, all. The last three need the "analysis" extra.
+        "pressures", and "virial" for a `virial_force`. By default, all.
+        The last three need the "analysis" extra.
     temperature
         The target (K) of a thermostat that has no ``getTemperature``.
     max_drift
@@ -84,6 +87,8 @@ def verify(
     # Lets OpenMM object to missing positions.
     context.getState(forces=True, groups=0)
     suite = _Suite(Observer(context), steps, temperature, max_drift, progress)
+    if checks is None and MODE not in context.getParameters():
+        wanted = list(CHECKS[1:])
     reasons = {name: suite.reason_to_skip(name) for name in CHECKS if name in wanted}
     if any(name in _ENSEMBLE and not reason for name, reason in reasons.items()):
         require("physical_validation")
@@ -103,7 +108,7 @@ class _Suite:
         self, user: Observer, steps: int, temperature: Quantity, max_drift: float, progress: bool
     ) -> None:
         self._user, self._progress = user, progress
-        least = sampling.FEWEST_SAMPLES * sampling.sampling_interval(user, 0)
+        least = sampling.FEWEST_SAMPLES * sampling.SHORTEST_INTERVAL
         self._steps = quantities.count("steps", steps, least=least, most=2**62)
         self._max_drift = quantities.positive("max_drift", max_drift, unit.dimensionless)
         self._target, self._pressure = user.target_temperature(), user.target_pressure()
@@ -128,6 +133,8 @@ class _Suite:
 
     def reason_to_skip(self, name: str) -> str:
         user, integrator = self._user, self._user.integrator
+        if name == "virial":
+            return "" if MODE in user.facts.parameters else "The System has no virial_force."
         if name in _ENSEMBLE:
             return self._reason_to_skip_ensemble(name)
         if user.baths and not user.steps_itself:
@@ -177,6 +184,10 @@ class _Suite:
         if self._progress:
             print(f"\r{name:<15}{check.status:<16}", file=sys.stderr)
         return check
+
+    @property
+    def _virial(self) -> Check:
+        return check_virial(self._user.context)
 
     @cached_property
     def _space(self) -> PhaseSpace:

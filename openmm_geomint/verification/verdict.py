@@ -12,6 +12,7 @@ PASS, FAIL, INCONCLUSIVE, NOT_APPLICABLE = "pass", "fail", "inconclusive", "not 
 _COLOURS = {PASS: "#1a7f37", FAIL: "#cf222e", INCONCLUSIVE: "#9a6700", NOT_APPLICABLE: "#57606a"}
 _WIDTH = 100
 _CLAIMS = {
+    "virial": ("the model's virial fits its energy", "the model's virial does not fit its energy"),
     "reversibility": ("the run retraces its path backwards", "the run does not retrace its path"),
     "order": (
         "the error shrinks with the time step as it should",

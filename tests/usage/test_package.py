@@ -19,7 +19,8 @@ import openmm_geomint
 from openmm_geomint import MTKIntegrator, models
 
 ROOT = Path(__file__).parents[2]
-LAYERS = ["errors", "extras", "signals", "inputs", "box", "algebra", "compiler", "runtime"]
+LAYERS = ["errors", "extras", "signals", "inputs", "forces", "box", "algebra", "compiler"]
+LAYERS += ["runtime"]
 LAYERS += ["thermostats", "barostats", "physics", "integrators", "models", "rigid", "formalism"]
 LAYERS += ["observables", "reporters", "analysis", "verification", "extending"]
 LAYERS += ["sweep", "mcmc", "selftest"]

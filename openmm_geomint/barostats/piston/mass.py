@@ -15,6 +15,7 @@ from openmm_geomint.barostats.piston.piston import Piston, Reading
 from openmm_geomint.box.cell import Cell
 from openmm_geomint.box.lattice import BoxTooSmall
 from openmm_geomint.errors import SimulationError
+from openmm_geomint.forces.virial import QUADRATIC
 from openmm_geomint.inputs.system import Array
 
 # The piston is a Verlet oscillator, which is unstable when one move turns it by 2 radians.
@@ -82,7 +83,8 @@ class TunePiston(Action):
         alarmed = hard and kick > alarm
         alarm = 4 * kick if alarmed else alarm if hard else _ALARM_DECAY * alarm
         if due or alarmed:
-            found = max(self._stiffness(cell, E, pressure, kinetic) for E in self._directions)
+            with cell.extrapolating(self.piston.stencil, QUADRATIC):
+                found = max(self._stiffness(cell, E, pressure, kinetic) for E in self._directions)
             # One low reading must not make the piston light.
             stiffness = max(found, stiffness / 2 if due else stiffness)
             smallest = cell.volume

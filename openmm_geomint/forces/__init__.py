@@ -1,0 +1,1 @@
+"""Forces that bring the pressure right, and the checks for those that spoil it."""

@@ -1,0 +1,328 @@
+"""With shift_cutoffs, the pressure is the forces' virial, and nothing else changes."""
+
+import copy
+import math
+import warnings
+
+import numpy as np
+import openmm
+import pytest
+from openmm import app
+from scipy.special import erfc
+from support.contexts import BAR, box, conserved, context_for, masses, plain, potential, snapshot
+from support.devices import DOUBLE, clone
+from support.marks import needs_python_force
+from support.schemes import PAPER, assert_same
+from support.systems import peptide, water
+
+import openmm_geomint as g
+
+CUTOFF, EDGE, SIZE = 0.7, 1.6, 64
+RNG = np.random.default_rng(1)
+START = (np.argwhere(np.ones((4, 4, 4))) + 0.3 * RNG.random((SIZE, 3))) * EDGE / 4
+# One pair lies so near to the cutoff that the probes take it across.
+START[21] = START[0] + 0.9999 * CUTOFF * np.ones(3) / 3**0.5
+TYPES = np.arange(SIZE) % 2
+SIGMAS, EPSILONS = np.array([0.3, 0.34]), np.array([1.0, 0.5])
+TABLE = np.array([[1.0, 0.2], [0.2, 0.6]])
+
+
+def periodic(force):
+    system = openmm.System()
+    system.setDefaultPeriodicBoxVectors(*EDGE * np.eye(3))
+    for _ in TYPES:
+        system.addParticle(40)
+    force.setNonbondedMethod(force.CutoffPeriodic)
+    force.setCutoffDistance(CUTOFF)
+    system.addForce(force)
+    return system
+
+
+def native(tail=False, offset=False):
+    """The System, and the sigma and epsilon of each pair."""
+    force, scale = openmm.NonbondedForce(), np.ones(SIZE)
+    force.setUseDispersionCorrection(tail)
+    for kind in TYPES:
+        force.addParticle(0, SIGMAS[kind], EPSILONS[kind])
+    force.addException(0, 1, 0, 1, 0)
+    if offset:
+        force.addGlobalParameter("growth", 0)
+        for i in range(0, SIZE, 4):
+            force.addParticleParameterOffset("growth", i, 0, 0, 1.0)
+            scale[i] = 3
+    sigma, epsilon = SIGMAS[TYPES], scale * EPSILONS[TYPES]
+    return periodic(force), (sigma + sigma[:, None]) / 2, np.sqrt(np.outer(epsilon, epsilon))
+
+
+def tabulated(tail=False, groups=False):
+    force = openmm.CustomNonbondedForce("growth*depth(k1, k2)*(s^2 - s)*2; s = (0.3/r)^6")
+    force.addTabulatedFunction("depth", openmm.Discrete2DFunction(2, 2, TABLE.ravel()))
+    force.addGlobalParameter("growth", 0)
+    force.addPerParticleParameter("k")
+    force.setUseLongRangeCorrection(tail)
+    for kind in TYPES:
+        force.addParticle([kind])
+    force.addExclusion(0, 1)
+    epsilon = TABLE[np.ix_(TYPES, TYPES)]
+    if groups:
+        force.addInteractionGroup(range(20), range(20, SIZE))
+        epsilon *= (np.arange(SIZE) < 20) != (np.arange(SIZE) < 20)[:, None]
+    return periodic(force), 0.3, epsilon
+
+
+def separations(x, edges):
+    d = x[:, None] - x
+    d -= edges * np.round(d / edges)
+    return d, np.linalg.norm(d, axis=2) + 1e9 * np.eye(len(x))
+
+
+@pytest.mark.parametrize(
+    ("make", "options"),
+    [(native, {}), (native, {"tail": True}), (native, {"offset": True})]
+    + [(tabulated, options) for options in ({}, {"tail": True}, {"groups": True})],
+    ids=str,
+)
+def test_the_tensor_is_the_forces_virial_and_the_usual_tail(make, options):
+    system, sigma, epsilon = make(**options)
+    d, r = separations(START, EDGE)
+    s, inside = (sigma / r) ** 6, r < CUTOFF
+    inside[0, 1] = inside[1, 0] = False
+    expected = np.einsum("ij,ija,ijb->ab", inside * 12 * epsilon * (2 * s * s - s) / r**2, d, d)
+    if options.get("tail"):
+        s = (sigma / CUTOFF) ** 6
+        each = 16 * math.pi / 3 * CUTOFF**3 * epsilon * (2 / 3 * s * s - s)
+        # OpenMM averages over the pairs and the atoms themselves.
+        expected += np.eye(3) * SIZE**2 * np.mean(each[np.triu_indices(SIZE)]) / EDGE**3
+    shifted = copy.deepcopy(system)
+    g.shift_cutoffs(shifted)
+    misses, forces = [], []
+    for each in (clone(shifted), system):
+        context = context_for(each, openmm.VerletIntegrator(1), START)
+        if "growth" in context.getParameters():
+            context.setParameter("growth", 2)
+        with warnings.catch_warnings():
+            warnings.simplefilter("error" if each is not system else "ignore")
+            found = g.compute_pressure_tensor(context)._value * BAR * EDGE**3
+        misses.append(abs(found - expected).max())
+        forces.append(plain(context.getState(forces=True).getForces(asNumpy=True)))
+    assert_same(*forces, 0)
+    # The central difference is off by the square of its step.
+    assert misses[0] < 1e-4 * abs(expected).max() + 0.02 < misses[1] / 20
+
+
+def test_so_it_is_for_rigid_water_with_pme():
+    """The reference is the Ewald sum's virial, written out in NumPy, for the molecules' centres."""
+    system, _, x = water(1.5, 0.6, method=app.PME)
+    pairs = next(f for f in system.getForces() if isinstance(f, openmm.NonbondedForce))
+    alpha, k_e = 4.4, 138.93545764
+    pairs.setPMEParameters(alpha, 96, 96, 96)
+    pairs.setUseDispersionCorrection(False)
+    q, sigma, epsilon = np.array(
+        [list(map(plain, pairs.getParticleParameters(i))) for i in range(len(x))]
+    ).T
+    d, r = separations(x, 1.5)
+    same = np.arange(len(x)) // 3 == np.arange(len(x))[:, None] // 3
+    gauss, s = 2 * alpha * r / math.sqrt(math.pi) * np.exp(-((alpha * r) ** 2)), (sigma[0] / r) ** 6
+    push = k_e * np.outer(q, q) * (erfc(alpha * r) + gauss - same) / r**3
+    push += 24 * np.sqrt(np.outer(epsilon, epsilon)) * (2 * s * s - s) / r**2
+    virial = np.einsum("ij,ija,ijb->ab", (r < 0.6) * push / 2, d, d)
+    k = 2 * math.pi / 1.5 * (np.argwhere(np.ones((21,) * 3)) - 10)
+    k = k[k.any(axis=1)]
+    k2 = np.sum(k * k, axis=1)
+    modes = (
+        2
+        * math.pi
+        * k_e
+        / 1.5**3
+        * np.exp(-k2 / 4 / alpha**2)
+        / k2
+        * abs(np.exp(1j * k @ x.T) @ q) ** 2
+    )
+    virial += modes.sum() * np.eye(3) - (k.T * modes * (2 / k2 + 0.5 / alpha**2)) @ k
+    m, found = masses(system).reshape(-1, 3, 1), []
+    molecules = x.reshape(-1, 3, 3)
+    arms = (molecules - (m * molecules).sum(1, keepdims=True) / m.sum(1, keepdims=True)).reshape(
+        -1, 3
+    )
+    for _ in range(2):
+        context = context_for(system, openmm.VerletIntegrator(1), x)
+        with warnings.catch_warnings(record=True):
+            found.append(g.compute_pressure_tensor(context)._value)
+        expected = virial - arms.T @ plain(context.getState(forces=True).getForces(asNumpy=True))
+        g.shift_cutoffs(system := copy.deepcopy(system))
+    before, after = abs(np.array(found) - expected / 1.5**3 / BAR).max(axis=(1, 2))
+    print(f"largest miss: {before:.0f} bar as it is, and {after:.2f} bar shifted")
+    # The central difference alone is off by about 1 bar in water, by the square of its step.
+    assert after < 2 and before > 100
+
+
+def test_ljpme_and_the_reaction_field_have_no_jump_of_their_own():
+    for method, shifts in (
+        (openmm.NonbondedForce.LJPME, 1),
+        (openmm.NonbondedForce.CutoffPeriodic, 0),
+    ):
+        system, _, _ = native()
+        force = system.getForce(0)
+        force.setNonbondedMethod(method)
+        force.setUseSwitchingFunction(not shifts)
+        force.setSwitchingDistance(0.6)
+        for i, charge in ((2, 1), (3, -1)):
+            force.setParticleParameters(i, charge, 0.4, 5)
+        for i in set(range(SIZE)) - {2, 3}:
+            force.setParticleParameters(i, 0, 0.3, 0)
+        g.shift_cutoffs(system)
+        energies = []
+        for side in (1 - 1e-9, 1 + 1e-9):
+            x = START.copy()
+            x[3] = x[2] + side * CUTOFF * np.array([0.6, 0.48, 0.64])
+            energies.append(potential(context_for(system, openmm.VerletIntegrator(1), x)))
+        assert system.getNumForces() == 1 + shifts
+        assert energies[0] == pytest.approx(energies[1], abs=1e-5)
+
+
+def test_it_is_added_once_and_follows_a_change():
+    system, _, _ = native()
+    g.shift_cutoffs(system)
+    first = openmm.XmlSerializer.serialize(system)
+    g.shift_cutoffs(system := clone(system))
+    assert openmm.XmlSerializer.serialize(system) == first and system.getNumForces() == 2
+    system.getForce(0).setParticleParameters(0, 0, 0.3, 7)
+    g.shift_cutoffs(system)
+    assert system.getNumForces() == 2 and 7 in system.getForce(1).getParticleParameters(0)
+
+
+def many_body(energy):
+    force = openmm.CustomManyParticleForce(2, f"{energy}; r = distance(p1, p2)")
+    for _ in TYPES:
+        force.addParticle([])
+    return periodic(force)
+
+
+def custom(energy):
+    force = openmm.CustomNonbondedForce(energy)
+    for _ in TYPES:
+        force.addParticle([])
+    return periodic(force)
+
+
+@pytest.mark.parametrize("make", [custom, many_body])
+@pytest.mark.parametrize("energy", ["step(0.7 - r)*(1/r^6 - 1/0.7^6)", "(0.7 - r)^2"])
+def test_a_smooth_force_is_left_alone(make, energy):
+    g.shift_cutoffs(system := make(energy))
+    assert system.getNumForces() == 1
+
+
+def test_a_jump_that_it_cannot_treat_is_refused_by_name():
+    nested, _, _ = native()
+    variable = openmm.CustomCVForce("u")
+    variable.addCollectiveVariable("u", copy.copy(nested.getForce(0)))
+    nested.addForce(variable)
+    for system, name in (
+        (many_body("1/r^6"), "CustomManyParticleForce"),
+        (nested, "inside a CustomCV"),
+    ):
+        count = system.getNumForces()
+        with pytest.raises(ValueError, match=name):
+            g.shift_cutoffs(system)
+        assert system.getNumForces() == count
+
+
+def mtk(**options):
+    return lambda system: g.MTKIntegrator(system, 150, 300, 0.002, barostat_time=1.5, **options)
+
+
+RUNS = {
+    "mtk": mtk(),
+    "respa": lambda s: mtk(respa=g.split_forces(s, bonded=2))(s),
+    "every-step": lambda s: mtk(respa=g.split_forces(s, bonded=2), **PAPER)(s),
+    "with_barostat": lambda s: g.with_barostat(
+        s, openmm.NoseHooverIntegrator(150, 1, 0.002), g.MTKBarostat(300, time=1.5)
+    ),
+}
+
+
+def run(name, steps=120, regroup=False, **platform):
+    system, _, _ = native()
+    bond = openmm.HarmonicBondForce()
+    bond.addBond(0, 1, 0.4, 100)
+    system.addForce(bond)
+    g.shift_cutoffs(system)
+    if regroup:
+        system.getForce(2).setForceGroup(0)
+    integrator = RUNS[name](system)
+    context = context_for(system, integrator, START, **platform)
+    context.setVelocities(0.2 * np.sin(np.arange(3 * SIZE)).reshape(-1, 3))
+    integrator.step(steps)
+    return context
+
+
+@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.filterwarnings("error")
+def test_sparing_its_group_changes_no_run(name, backend):
+    spared, evaluated = run(name), run(name, regroup=True)
+    assert_same(snapshot(spared), snapshot(evaluated), 1e-7)
+    assert abs(box(spared)[0, 0] - EDGE) > 1e-3
+    assert spared.getIntegrator().getIntegrationForceGroups() == -1
+    if name != "with_barostat":
+        assert conserved(spared.getIntegrator()) == pytest.approx(
+            conserved(evaluated.getIntegrator())
+        )
+
+
+def test_on_opencl_too():
+    found = run("mtk", platform="OpenCL", **DOUBLE)
+    assert found.getIntegrator().box_backend.name == "device"
+    assert_same(snapshot(found), snapshot(run("mtk")), 1e-4)
+
+
+@needs_python_force
+@pytest.mark.parametrize("kind", ["mtk", "with_barostat", "monte carlo"])
+def test_only_the_probes_evaluate_it_unless_openmms_barostat_needs_it(kind, backend):
+    system, calls = native(tail=True)[0], []
+    counter = openmm.PythonForce(lambda _: (calls.append(1) or 0, np.zeros((SIZE, 3))))
+    counter.setName("openmm_geomint cutoff shift")
+    counter.setForceGroup(28)
+    system.addForce(counter)
+    if kind == "monte carlo":
+        system.addForce(openmm.MonteCarloBarostat(300, 150))
+    integrator = (
+        RUNS[kind](system) if kind in RUNS else g.NoseHooverChainIntegrator(system, 150, 0.002)
+    )
+    _context = context_for(system, integrator, START, 150)
+    integrator.step(100)
+    if kind in RUNS:
+        integrator.set_variable("piston_age", 1001)
+        integrator.set_variable("piston_volume", 0.1)
+    calls.clear()
+    integrator.step(100)
+    # Five moves of two probes each, and with_barostat measures no error among them.
+    assert len(calls) == 10 if kind in RUNS else len(calls) > 100
+
+
+@pytest.mark.parametrize(
+    ("tail", "cell", "warns"),
+    [(False, "isotropic", True), (True, "semi-isotropic", True), (True, "isotropic", False)],
+)
+def test_a_barostat_warns_once_where_the_jump_matters(tail, cell, warns):
+    system = native(tail)[0]
+    integrator = g.MTKIntegrator(system, 150, 300, 0.002, cell=cell)
+    context = context_for(system, integrator, START, 150)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        integrator.step(1)
+        context.reinitialize(preserveState=True)
+        integrator.step(1)
+        g.compute_pressure_tensor(context)
+    assert ["shift_cutoffs" in str(w.message) for w in caught] == [True] * warns
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_solvated_protein_gets_no_warning():
+    system, start = peptide("amber14-all.xml", "amber14/tip3p.xml")
+    for force in system.getForces():
+        if isinstance(force, openmm.NonbondedForce):
+            force.setUseSwitchingFunction(False)
+    integrator = g.MTKIntegrator(system, 300, 1, 0.002)
+    context = context_for(system, integrator, start, 300, "CPU")
+    integrator.step(1)
+    assert np.isfinite(g.compute_pressure_tensor(context)._value).all()
