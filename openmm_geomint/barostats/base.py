@@ -3,9 +3,10 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
+import openmm
 from openmm import unit
 
 from openmm_geomint.algebra.builder import Builder
@@ -34,7 +35,7 @@ from openmm_geomint.inputs.quantities import (
     pressures,
     tension,
 )
-from openmm_geomint.inputs.system import SystemFacts
+from openmm_geomint.inputs.system import SystemFacts, is_barostat
 
 DEFAULT_TIME = 1.0
 
@@ -43,7 +44,11 @@ class Unspecified(int):
     """An interval that the user has not given, and that is therefore chosen from the settings."""
 
 
-DEFAULT_INTERVAL = Unspecified(20)
+class UnspecifiedCell(str):
+    """A cell that the user has not given, and that an idle Monte Carlo barostat may name."""
+
+
+DEFAULT_INTERVAL, DEFAULT_CELL = Unspecified(20), UnspecifiedCell("isotropic")
 # For a cell of one component, and of more. Simulation makes 10 steps at a time, and a call that
 # ends beside a move costs an evaluation, so the moves in their middles miss the multiples of 10.
 _LONG_INTERVALS = 50, 90
@@ -86,7 +91,7 @@ class Barostat(Part, ABC):
     interval: int = DEFAULT_INTERVAL
     scaling: str = "auto"
     strain_step: float = DEFAULT_STRAIN_STEP
-    cell: str = "isotropic"
+    cell: str = DEFAULT_CELL
     fixed_axes: str = ""
     surface_tension: Quantity | None = None
     temperature: Quantity | None = None
@@ -116,6 +121,26 @@ class Barostat(Part, ABC):
         if self.time or getattr(self, "mass", None) or not self.strides_far:
             return DEFAULT_INTERVAL
         return _LONG_INTERVALS[len(shapes.components(self.cell, self.fixed_axes)) > 1]
+
+    def following(self, system: openmm.System) -> "Barostat":
+        """With the cell of the System's idle Monte Carlo barostat, unless one was given."""
+        idle = next(
+            (f for f in system.getForces() if is_barostat(f) and not f.getFrequency()), None
+        )
+        if idle is None or not isinstance(self.cell, UnspecifiedCell):
+            return self
+        if not (named := shapes.cell_of(idle)):
+            raise ValueError(
+                f"The System's {type(idle).__name__} keeps the volume constant, and no barostat of "
+                "ours does. Use its ZFree or ZFixed mode, or choose with cell=."
+            )
+        changes: dict[str, Any] = {"cell": named[0], "fixed_axes": named[1]}
+        if named[0] == "semi-isotropic":
+            changes["surface_tension"] = idle.getDefaultSurfaceTension()
+        theirs = pressures(idle.getDefaultPressure())
+        if np.ptp(theirs) and np.isclose(self.pressure, np.append(theirs, np.mean(theirs))).any():
+            changes["pressure"] = theirs
+        return self if named[0] == "isotropic" else replace(self, **changes)
 
     @abstractmethod
     def move(self, builder: Builder, coupling: Coupling) -> Propagator:

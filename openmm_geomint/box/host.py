@@ -140,7 +140,7 @@ class HostCell(Cell):
         self._set_box(box)
         self._placed = True
         # This also drops the integrator's cached forces, which setting the box does not.
-        self._context.setPositions(positions)
+        openmm.Context.setPositions(self._context, positions)
         if self._facts.has_sites:
             self._context.computeVirtualSites()
         return positions

@@ -67,7 +67,7 @@ def _climb(
     work = doubt = 0.0
     while abs(shift) < _MOST_SHIFT and abs(work) < 50 * harmless:
         positions[at] -= shift
-        context.setPositions(positions)
+        openmm.Context.setPositions(context, positions)
         context.computeVirtualSites()
         energy, forces = _evaluate(context)
         work += shift * (force + forces[at]) / 2

@@ -7,6 +7,7 @@ triangular, so every strain is.
 import itertools
 
 import numpy as np
+import openmm
 
 from openmm_geomint.inputs.quantities import choice
 from openmm_geomint.inputs.system import Array
@@ -28,6 +29,18 @@ def read_fixed_axes(cell: str, fixed: str) -> str:
             "cell='anisotropic'."
         )
     return fixed
+
+
+def cell_of(barostat: openmm.Force) -> tuple[str, str] | None:
+    """The cell and the fixed axes of a Monte Carlo barostat, if there is such a cell."""
+    if isinstance(barostat, openmm.MonteCarloMembraneBarostat):
+        cell = "semi-isotropic" if barostat.getXYMode() == barostat.XYIsotropic else "anisotropic"
+        return {barostat.ZFree: (cell, ""), barostat.ZFixed: (cell, "z")}.get(barostat.getZMode())
+    if isinstance(barostat, openmm.MonteCarloAnisotropicBarostat):
+        fixed = (axis for axis in AXES if not getattr(barostat, f"getScale{axis.upper()}")())
+        return "anisotropic", "".join(fixed)
+    flexible = isinstance(barostat, openmm.MonteCarloFlexibleBarostat)
+    return "flexible" if flexible else "isotropic", ""
 
 
 def components(cell: str, fixed: str, dimensions: int = 3) -> dict[str, Array]:

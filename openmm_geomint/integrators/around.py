@@ -7,7 +7,7 @@ import openmm
 from openmm import _openmm as raw
 
 from openmm_geomint.barostats import around as audit
-from openmm_geomint.barostats.base import Barostat
+from openmm_geomint.barostats.base import DEFAULT_CELL, Barostat
 from openmm_geomint.barostats.langevin_piston import LangevinPiston
 from openmm_geomint.inputs.quantities import Quantity
 from openmm_geomint.inputs.system import require_system
@@ -130,6 +130,9 @@ def with_barostat(
     barostat: Quantity | Barostat = None,
     *,
     temperature: Quantity | None = None,
+    cell: str = DEFAULT_CELL,
+    fixed_axes: str = "",
+    surface_tension: Quantity | None = None,
 ) -> BarostattedIntegrator:
     """Run your own integrator at constant pressure, with our piston in place of Monte Carlo.
 
@@ -147,6 +150,8 @@ def with_barostat(
         an MTKBarostat or a CellRescaling with any cell.
     temperature
         The thermostat's (K), if the integrator has no ``getTemperature``.
+    cell, fixed_axes, surface_tension
+        Beside a pressure, as for `MTKIntegrator`.
 
     Examples
     --------
@@ -179,10 +184,19 @@ def with_barostat(
             f"{type(barostat).__name__}. Leave that out, and pass its pressure."
         )
     if not isinstance(barostat, Barostat):
-        barostat = LangevinPiston(barostat)
+        barostat = LangevinPiston(
+            barostat, cell=cell, fixed_axes=fixed_axes, surface_tension=surface_tension
+        )
+    elif cell is not DEFAULT_CELL or fixed_axes or surface_tension is not None:
+        raise ValueError(
+            f"Give cell, fixed_axes and surface_tension to the {type(barostat).__name__} itself, "
+            "or pass a plain pressure."
+        )
     wrapped = InnerIntegrator(integrator, system)
     wrapped.check(None)
-    scheme = audit.Around(barostat, wrapped.temperature(temperature), wrapped.kind)
+    scheme = audit.Around(
+        barostat.following(system), wrapped.temperature(temperature), wrapped.kind
+    )
     return BarostattedIntegrator(
         wrapped, SchemeIntegrator(system, scheme, integrator.getStepSize())
     )

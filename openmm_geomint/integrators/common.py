@@ -46,7 +46,10 @@ class Common(Accessors):
 
     @property
     def barostat_active(self) -> bool:
-        """Set it to False to hold the box, and to True to release it. It is saved with the run."""
+        """Set it to False to hold the box, and to True to release it.
+
+        It is saved with the run, but once the script has set it, no load changes it.
+        """
         return not self._runtime.store[self._switch()]
 
     @barostat_active.setter
@@ -55,13 +58,15 @@ class Common(Accessors):
         if not isinstance(active, bool | np.bool_):
             raise TypeError(f"barostat_active must be True or False, but got {active!r}.")
         self._runtime.store[name] = not active
+        self._runtime.assigned["barostat_active"] = active
+        self._runtime.targets.expected.pop(name, None)
 
     @property
     def reference_cell(self) -> quantities.Quantity:
         """The box vectors, as rows, from which the strain is measured under a pressure tensor.
 
-        By default they are the box at the barostat's first move. They are saved with the run, and
-        setting them does not make the conserved energy jump.
+        By default they are the box at the barostat's first move. They are saved with the run, but
+        once the script has set them, no load changes them. The conserved energy does not jump.
         """
         box = self._box_under_stress()
         reference = matrix([self._runtime.store[name] for name in stress.REFERENCE])
@@ -69,9 +74,11 @@ class Common(Accessors):
 
     @reference_cell.setter
     def reference_cell(self, vectors: quantities.Quantity) -> None:
-        values = stress.referred_to(vectors, self._box_under_stress())
-        with self._runtime.targets.booked(set(values)):
-            self._runtime.store.update(values)
+        values, runtime = stress.referred_to(vectors, self._box_under_stress()), self._runtime
+        if any(values[name] != runtime.store[name] for name in stress.REFERENCE):
+            with runtime.targets.booked(set(values)):
+                runtime.store.update(values)
+        runtime.assigned["reference_cell"] = matrix([values[name] for name in stress.REFERENCE])
 
     def _box_under_stress(self) -> Array:
         if stress.REFERENCE[0] not in self._runtime.store:
@@ -117,6 +124,7 @@ class Common(Accessors):
             raise ValueError(f"{name} is a target. Use setTemperature, setPressure or their like.")
         if unit.is_quantity(value) or not np.isfinite(value).all():
             raise ValueError(f"{name} takes finite numbers in OpenMM's units, but got {value}.")
+        self._runtime.has_run = False
         if per_dof:
             self._runtime.store.set_per_dof(name, np.asarray(value))
         else:

@@ -74,6 +74,8 @@ class GeometricIntegrator(SchemeIntegrator):
             thermostat = [thermostat]
         if isinstance(thermostat, Sequence):
             thermostat = Groups(thermostat)
+        if isinstance(barostat, Barostat) and isinstance(system, openmm.System):
+            barostat = barostat.following(system)
         scheme = rebuilt(Dynamics(thermostat, barostat, respa, thermostat_position, bias_group))
         if thermostat_interval is None:
             thermostat_interval = scheme.default_interval(

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import openmm
 
-from openmm_geomint.barostats.base import DEFAULT_INTERVAL
+from openmm_geomint.barostats.base import DEFAULT_CELL, DEFAULT_INTERVAL
 from openmm_geomint.barostats.mtk import MTKBarostat
 from openmm_geomint.box.stencil import DEFAULT_STRAIN_STEP
 from openmm_geomint.inputs.quantities import Quantity
@@ -220,7 +220,7 @@ class MTKIntegrator(GeometricIntegrator):
         thermostat_position: str = "middle",
         thermostat_interval: int | None = None,
         coupling: str = "global",
-        cell: str = "isotropic",
+        cell: str = DEFAULT_CELL,
         fixed_axes: str = "",
         surface_tension: Quantity | None = None,
         barostat_time: Quantity | None = None,

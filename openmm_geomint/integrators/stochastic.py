@@ -5,7 +5,7 @@ from typing import Any
 
 import openmm
 
-from openmm_geomint.barostats.base import DEFAULT_INTERVAL, Barostat
+from openmm_geomint.barostats.base import DEFAULT_CELL, DEFAULT_INTERVAL, Barostat
 from openmm_geomint.barostats.cell_rescaling import CellRescaling
 from openmm_geomint.barostats.langevin_piston import LangevinPiston
 from openmm_geomint.box.stencil import DEFAULT_STRAIN_STEP
@@ -65,7 +65,7 @@ class LangevinPistonIntegrator(GeometricIntegrator):
         *,
         friction: Quantity = DEFAULT_FRICTION,
         thermostat_interval: int | None = None,
-        cell: str = "isotropic",
+        cell: str = DEFAULT_CELL,
         fixed_axes: str = "",
         surface_tension: Quantity | None = None,
         barostat_friction: Quantity = DEFAULT_FRICTION,
@@ -151,7 +151,7 @@ class StochasticRescalingIntegrator(GeometricIntegrator):
         *,
         thermostat_time: Quantity | None = None,
         thermostat_interval: int | None = None,
-        cell: str = "isotropic",
+        cell: str = DEFAULT_CELL,
         fixed_axes: str = "",
         surface_tension: Quantity | None = None,
         compressibility: Quantity | None = None,

@@ -1,37 +1,39 @@
 """An MCMC move that runs one of our integrators. Samplers store this module's name."""
 
-from typing import Any, NamedTuple
+import math
+from dataclasses import replace
+from typing import Any, cast
 
 import openmm
 from openmmtools import mcmc
 
-from openmm_geomint.compiler.emit import PREFIX, fingerprint
-from openmm_geomint.inputs.quantities import count
+from openmm_geomint.barostats.base import DEFAULT_CELL, UnspecifiedCell
+from openmm_geomint.errors import SimulationError, warn
+from openmm_geomint.inputs.quantities import count, plain
 from openmm_geomint.inputs.system import is_barostat
+from openmm_geomint.integrators.around import BarostattedIntegrator
 from openmm_geomint.integrators.common import Common
 from openmm_geomint.integrators.restoring import restore_integrator
+from openmm_geomint.integrators.scheme import SchemeIntegrator
 from openmm_geomint.mcmc.baths import draw_baths
-from openmm_geomint.runtime import saving
+from openmm_geomint.runtime.inner import InnerIntegrator
 from openmm_geomint.runtime.runtime import runtime_of
 
 _LEARNED = ("piston_mass", "volume_mass", "cell_inertia", "piston_stiffness", "piston_volume")
+_ATTEMPTS = 4
 
 
-class _Run(NamedTuple):
-    xml: str
-    standard: Any
-    """What the thermodynamic states that can share this Context have in common."""
-    context: openmm.Context
-    fresh: openmm.State
-    """The integrator's variables before it had seen any replica."""
+class _MoveError(mcmc.IntegratorMoveError, SimulationError):
+    """The first base makes openmmtools' samplers save the replica that failed."""
 
 
 class GeometricMove(mcmc.MCMCMove):
     """Runs an integrator of ours at the ThermodynamicState's temperature and pressure.
 
     Each application draws the baths and the piston afresh from their equilibrium distribution, so
-    nothing passes from one replica to another. Our barostat replaces the state's Monte Carlo one.
-    An integrator without a barostat leaves that one to act.
+    nothing passes from one replica to another. Our barostat replaces the state's Monte Carlo one,
+    and takes its cell unless it was given one. An integrator without a barostat leaves that one
+    to act.
 
     Parameters
     ----------
@@ -43,6 +45,8 @@ class GeometricMove(mcmc.MCMCMove):
         longest shorter stride that divides them is used.
     reassign_velocities
         Whether to draw new velocities. Samplers do not rescale them when they swap temperatures.
+    n_restart_attempts
+        How often to start again from the same sample if the run blows up.
 
     Examples
     --------
@@ -57,7 +61,13 @@ class GeometricMove(mcmc.MCMCMove):
     >>> move.apply(state, sample, cache.ContextCache(openmm.Platform.getPlatformByName("CPU")))
     """
 
-    def __init__(self, integrator: Common, n_steps: int = 500, reassign_velocities: bool = True):
+    def __init__(
+        self,
+        integrator: Common,
+        n_steps: int = 500,
+        reassign_velocities: bool = True,
+        n_restart_attempts: int = _ATTEMPTS,
+    ):
         super().__init__()
         if not (isinstance(integrator, Common) and hasattr(integrator, "setTemperature")):
             raise TypeError(
@@ -77,42 +87,67 @@ class GeometricMove(mcmc.MCMCMove):
             )
         self.n_steps = count("n_steps", n_steps, most=2**31 - 1)
         self.reassign_velocities = bool(reassign_velocities)
-        self._xml = _in_whole_strides(integrator, self.n_steps)
+        self.n_restart_attempts = count(
+            "n_restart_attempts", n_restart_attempts, least=0, most=1000
+        )
+        self._xml = openmm.XmlSerializer.serialize(integrator)
+        scheme, period = runtime_of(integrator).recipe.scheme, integrator.program.period
+        if self.n_steps % period and not hasattr(scheme, "barostat"):
+            raise ValueError(f"n_steps must be a multiple of the stride, {period}, not {n_steps}.")
+        cell = getattr(getattr(scheme, "barostat", None), "cell", None)
+        self._follows_cell = isinstance(cell, UnspecifiedCell)
 
     def apply(
         self, thermodynamic_state: Any, sampler_state: Any, context_cache: Any = None
     ) -> None:
         """Advance `sampler_state` in place."""
-        run = self._run_for(thermodynamic_state, self._get_context_cache(context_cache))
-        context, integrator = run.context, run.context.getIntegrator()
-        runtime = runtime_of(integrator)
-        context.setState(run.fresh)
-        thermodynamic_state.apply_to_context(context)
-        runtime.targets.follow_links()
-        runtime.targets.expected = {}
+        cache = self._get_context_cache(context_cache)
+        for left in range(self.n_restart_attempts, -1, -1):
+            # As in openmmtools, the last attempt gets a new Context.
+            context = self._context_for(
+                thermodynamic_state, cache, self.n_restart_attempts > left == 0
+            )
+            try:
+                state = self._attempt(context, thermodynamic_state, sampler_state)
+                break
+            except SimulationError as error:
+                if not left:
+                    sampler_state.apply_to_context(context)
+                    raise _MoveError(str(error), self, context) from error
+                warn(f"The move starts again, and has {left} more attempts: {error}")
+        sampler_state.update_from_context(state, ignore_collective_variables=True)
+        sampler_state.update_from_context(context, ignore_positions=True, ignore_velocities=True)
+
+    def _attempt(self, context: openmm.Context, wanted: Any, sample: Any) -> openmm.State:
+        integrator = context.getIntegrator()
+        context.setState(context.geomint_fresh)
+        runtime_of(integrator).after_load()
+        wanted.apply_to_context(context)
+        runtime_of(integrator).targets.follow_links()
 
         def place() -> None:
-            sampler_state.apply_to_context(context)
-            if self.reassign_velocities or sampler_state.velocities is None:
-                context.setVelocitiesToTemperature(thermodynamic_state.temperature)
+            sample.apply_to_context(context)
+            if self.reassign_velocities or sample.velocities is None:
+                context.setVelocitiesToTemperature(wanted.temperature)
 
         place()
         if getattr(integrator, "barostat_active", False):
             _find_piston_mass(integrator)
             place()
-        draw_baths(runtime)
+        draw_baths(runtime_of(integrator))
         integrator.step(self.n_steps)
         flags = {"positions": True, "velocities": True, "energy": True}
-        state = context.getState(**flags, enforcePeriodicBox=thermodynamic_state.is_periodic)
-        sampler_state.update_from_context(state, ignore_collective_variables=True)
-        sampler_state.update_from_context(context, ignore_positions=True, ignore_velocities=True)
+        state = context.getState(**flags, enforcePeriodicBox=wanted.is_periodic)
+        if not math.isfinite(plain(state.getPotentialEnergy())):
+            raise SimulationError("The potential energy is not a number.")
+        return state
 
-    def _run_for(self, state: Any, cache: Any) -> _Run:
-        # The cache would copy the integrator through XML, so our Contexts are kept beside its own.
-        runs: list[_Run] = vars(cache).setdefault("geomint_runs", [])
-        for run in runs:
-            if run.xml == self._xml and run.standard == state._standard_system_hash:
-                return run
+    def _context_for(self, state: Any, cache: Any, anew: bool) -> openmm.Context:
+        """The cache would copy the integrator through XML, so ours enter it under other keys."""
+        known = cache._lru
+        key = (self._xml, self.n_steps, self._follows_cell), state._standard_system_hash
+        if key in known and not anew:
+            return known[key]
         system = state.get_system(remove_thermostat=True)
         barostats = list(filter(is_barostat, system.getForces()))
         has_piston = '"geomint_pressure"' in self._xml or " geomint_pressure=" in self._xml
@@ -123,49 +158,61 @@ class GeometricMove(mcmc.MCMCMove):
                 "This move's integrator has a barostat, but the ThermodynamicState has no "
                 "pressure. Give it one, or use an integrator at constant volume."
             )
-        integrator = restore_integrator(self._xml, system)
-        runtime_of(integrator).targets.exchanges.wanted = False
+        integrator = self._fitted(restore_integrator(self._xml, system), system)
+        runtime_of(integrator).in_sampler = True
         integrator.setTemperature(state.temperature)
         if has_piston:
             integrator.setPressure(state.pressure)
             if state.surface_tension is not None and hasattr(integrator, "setSurfaceTension"):
                 integrator.setSurfaceTension(state.surface_tension)
         platform = filter(None, (cache.platform, cache._platform_properties))
-        context = openmm.Context(system, integrator, *platform)
-        fresh = context.getState(integratorParameters=True)
-        runs.append(_Run(self._xml, state._standard_system_hash, context, fresh))
-        del runs[: -(cache.capacity or len(runs))]
-        return runs[-1]
+        context = known[key] = openmm.Context(system, integrator, *platform)
+        # The integrator's variables before it has seen any replica.
+        context.geomint_fresh = context.getState(integratorParameters=True)
+        return context
+
+    def _fitted(self, pattern: Common, system: openmm.System) -> Common:
+        """With the state's cell, and with whole strides, since only those are symmetric in time."""
+        old = runtime_of(pattern)
+        scheme: Any = old.recipe.scheme
+        stride = next(n for n in range(old.program.period, 0, -1) if self.n_steps % n == 0)
+        changes: dict[str, Any] = {}
+        if barostat := getattr(scheme, "barostat", None):
+            if self._follows_cell:
+                barostat = replace(barostat, cell=DEFAULT_CELL).following(system)
+            changes["barostat"] = replace(barostat, interval=stride)
+        if longest := getattr(scheme, "thermostat_interval", 0):
+            changes["thermostat_interval"] = next(
+                n for n in range(longest, 0, -2) if stride % n == 0
+            )
+        if all(value == getattr(scheme, name) for name, value in changes.items()):
+            return pattern
+        new: Any = SchemeIntegrator(
+            system,
+            replace(scheme, **changes),
+            old.outer.getStepSize(),
+            dimensions=old.recipe.dimensions,
+        )
+        runtime_of(new).store.update(old.targets.settings())
+        if old.inner:
+            inner = InnerIntegrator(openmm.XmlSerializer.clone(old.inner.integrator), system)
+            inner.trust_kT_if(old.store["kT"])
+            new.setTemperature(pattern.getTemperature())
+            new = BarostattedIntegrator(inner, new)
+        for name in ("ConstraintTolerance", "RandomNumberSeed", "IntegrationForceGroups"):
+            getattr(new, f"set{name}")(getattr(pattern, f"get{name}")())
+        return cast(Common, new)
 
     def __getstate__(self) -> dict[str, Any]:
-        settings = {"n_steps": self.n_steps, "reassign_velocities": self.reassign_velocities}
-        return {"integrator": self._xml, **settings}
+        names = "n_steps", "reassign_velocities", "n_restart_attempts"
+        settings = {name: getattr(self, name) for name in names}
+        return {"integrator": self._xml, "follows_cell": self._follows_cell, **settings}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._xml, self.n_steps = state["integrator"], state["n_steps"]
         self.reassign_velocities = state["reassign_velocities"]
-
-
-def _in_whole_strides(integrator: Common, steps: int) -> str:
-    """The integrator's XML. Only whole strides are symmetric in time, and move the box."""
-    xml, program = openmm.XmlSerializer.serialize(integrator), integrator.program
-    scheme = runtime_of(integrator).recipe.scheme
-    if steps % program.period == 0:
-        return str(xml)
-    if not hasattr(scheme, "barostat"):
-        raise ValueError(
-            f"n_steps must be a multiple of the stride, {program.period}, not {steps}."
-        )
-    stride = next(n for n in range(program.period, 0, -1) if steps % n == 0)
-    longest = getattr(scheme, "thermostat_interval", 1)
-    thermostat = next(n for n in range(longest, 0, -2) if stride % n == 0)
-    bare = openmm.XmlSerializer.deserialize(saving.with_intervals(xml, stride, thermostat))
-    ours = bare.getIntegrator(1) if program.inner else bare
-    ours.setGlobalVariableByName(
-        f"{PREFIX}_scheme", fingerprint(program, scheme.barostat and stride)
-    )
-    ours.setGlobalVariableByName(f"{PREFIX}_phase", 0)
-    return str(openmm.XmlSerializer.serialize(bare))
+        self.n_restart_attempts = state.get("n_restart_attempts", _ATTEMPTS)
+        self._follows_cell = state.get("follows_cell", False)
 
 
 def _find_piston_mass(integrator: Common) -> None:

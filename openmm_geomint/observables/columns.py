@@ -17,6 +17,7 @@ DEGREES_OF_FREEDOM = "Degrees of Freedom"
 VOLUME = "Box Volume (nm^3)"
 DENSITY = "Density (g/mL)"
 BOX = {axis: f"Box {axis.upper()} (nm)" for axis in "xyz"}
+TILT = {pair: f"Tilt {pair.upper()} (nm)" for pair in ("xy", "xz", "yz")}
 PRESSURE = "Pressure (bar)"
 TARGET_PRESSURE = "Target Pressure (bar)"
 TENSOR = {pair: f"Pressure {pair.upper()} (bar)" for pair in ("xx", "yy", "zz", "xy", "xz", "yz")}

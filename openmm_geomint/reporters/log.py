@@ -1,6 +1,5 @@
 """The log: one CSV row for each report."""
 
-import csv
 import math
 import os
 from typing import Any, TextIO
@@ -13,9 +12,8 @@ from openmm_geomint.inputs.bodies import SCALINGS
 from openmm_geomint.inputs.quantities import choice
 from openmm_geomint.observables import columns
 from openmm_geomint.observables.observer import Observer, Row
-from openmm_geomint.reporters.reporter import Reporter, claim
-
-_LONGEST_LINE = 1 << 16
+from openmm_geomint.reporters.files import LogFile
+from openmm_geomint.reporters.reporter import Reporter, claim, whole_or_nothing
 
 
 class LogReporter(Reporter):
@@ -73,16 +71,8 @@ class LogReporter(Reporter):
         self._observer: Observer | None = None
         self._header: list[str] = []
 
-    def describeNextReport(self, simulation: Any) -> dict[str, Any]:
-        if not self._header:
-            # Before the first step, so that a log that cannot be continued costs no run.
-            self._start(list(self._read(simulation.context)))
-        return super().describeNextReport(simulation)
-
-    def report(self, simulation: Any, state: openmm.State) -> None:
+    def _write(self, simulation: Any, state: openmm.State) -> None:
         row = self._read(simulation.context)
-        if not self._header:
-            self._start(list(row))
         if difference := _difference(self._header, list(row)):
             raise ValueError(f"The run no longer fits its log: {difference}. Start another log.")
         for name, value in row.items():
@@ -91,7 +81,7 @@ class LogReporter(Reporter):
         cells = (
             f"{row[name]:{'.0f' if name == columns.STEP else '.12g'}}" for name in self._header
         )
-        self._write(",".join(cells))
+        self._add(",".join(cells))
 
     def _read(self, context: openmm.Context) -> Row:
         if self._observer is None or self._observer.context is not context:
@@ -104,51 +94,43 @@ class LogReporter(Reporter):
                 row |= self._observer.pressure(self._scaling)
             return row | self._observer.bath_state()
 
-    def _start(self, header: list[str]) -> None:
-        line = ",".join(f'"{name}"' for name in header)
-        if isinstance(self._file, str):
-            found = _resume(self._file, header, line) if self._append else []
-        else:
-            found = header if self._append else []
-        if not found:
-            self._write(line)
-        self._header = found or header
+    def _start(self, simulation: Any) -> int | None:
+        self._header = list(self._read(simulation.context))
+        line = ",".join(f'"{name}"' for name in self._header)
+        if not (self._append and isinstance(self._file, str)):
+            if not self._append:
+                self._add(line)
+            return None
+        log = LogFile(self._file)
+        if os.path.getsize(self._file) <= len(line) and line.encode().startswith(log.first_line):
+            os.truncate(self._file, 0)
+            self._add(line)
+            return None
+        if difference := _difference(log.header, self._header):
+            raise ValueError(
+                f"Cannot append to {self._file}: {difference}. It is unchanged. Use the integrator "
+                "and the reporter's options of the first run, or another file."
+            )
+        self._header = log.header
+        log.mend()
+        last = next((int(row[columns.STEP]) for _, row in log.rows_backwards()), None)
+        if last is None:
+            return None
+        due = last + self._interval - last % self._interval
+        if due < simulation.currentStep:
+            warn(
+                f"The last row of {self._file} is of step {last}, and the run goes on from step "
+                f"{simulation.currentStep}, so rows are missing."
+            )
+        return due
 
-    def _write(self, line: str) -> None:
+    def _add(self, line: str) -> None:
         if isinstance(self._file, str):
-            with open(self._file, "a", encoding="utf-8", newline="") as file:
-                file.write(line + "\n")
+            with whole_or_nothing(self._file), open(self._file, "ab") as file:
+                file.write(f"{line}\n".encode())
         else:
             self._file.write(line + "\n")
             self._file.flush()
-
-
-def _resume(path: str, wanted: list[str], header_line: str) -> list[str]:
-    """Check the header, and remove a last line that was cut short. Return the file's columns."""
-    with open(path, "r+b") as file:
-        first = file.readline(_LONGEST_LINE)
-        if header_line.encode().startswith(first):
-            file.truncate(0)
-            return []
-        text = first.decode("utf-8-sig", errors="replace").replace("\0", "").splitlines()
-        found = next(csv.reader(text), [])
-        if difference := _difference(found, wanted):
-            raise ValueError(
-                f"Cannot append to {path}: {difference}. It is unchanged. Use the integrator and "
-                "the reporter's options of the first run, or another file."
-            )
-        end = position = file.seek(0, os.SEEK_END)
-        rest = b""
-        while position and b"\n" not in rest:
-            position = file.seek(max(0, position - _LONGEST_LINE))
-            rest = file.read(end - position)
-        if b"\n" not in rest:
-            file.write(b"\n")
-        elif cut := rest.rpartition(b"\n")[2]:
-            shown = cut.rstrip(b"\0").decode(errors="replace")
-            warn(f"The last line of {path} was cut short, and is removed: {shown!r}")
-            file.truncate(end - len(cut))
-    return found
 
 
 def _difference(found: list[str], wanted: list[str]) -> str:

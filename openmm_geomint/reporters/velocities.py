@@ -1,18 +1,14 @@
 """Velocities, in a DCD file beside the trajectory."""
 
 import os
-import struct
 from typing import Any
 
 import openmm
 
 from openmm_geomint.errors import warn
 from openmm_geomint.inputs.quantities import plain
-from openmm_geomint.reporters.reporter import Reporter, claim
-
-# The offsets in the header that OpenMM's DCDFile writes.
-_HEADER_SIZE, _COUNT, _HAS_BOX, _ATOMS = 276, 8, 48, 268
-_BOX_SIZE = 56
+from openmm_geomint.reporters.files import DcdFile
+from openmm_geomint.reporters.reporter import Reporter, claim, whole_or_nothing
 
 
 class VelocityReporter(Reporter):
@@ -38,58 +34,49 @@ class VelocityReporter(Reporter):
         if not os.fspath(file).endswith(".dcd"):
             raise ValueError(f"mdtraj knows a DCD file by its name, so end {file} with '.dcd'.")
         self._path = claim(file, append)
-        self._checked = False
 
-    def describeNextReport(self, simulation: Any) -> dict[str, Any]:
-        description = super().describeNextReport(simulation)
-        if not self._checked and os.path.getsize(self._path):
-            self._resume(simulation.topology, simulation.currentStep + description["steps"])
-        self._checked = True
-        return description
-
-    def report(self, simulation: Any, state: openmm.State) -> None:
+    def _write(self, simulation: Any, state: openmm.State) -> None:
         # openmm.app loads optional packages, such as SciPy, where it finds them.
         from openmm.app import DCDFile
 
-        started = os.path.getsize(self._path) > 0
-        clock = simulation.integrator.getStepSize(), simulation.currentStep, self._interval
-        with open(self._path, "r+b") as file:
-            if started:
-                clock = clock[0], *struct.unpack_from("<2i", file.read(20), _COUNT + 4)
-            writer = DCDFile(file, simulation.topology, *clock, append=started)
+        clock = simulation.currentStep, self._interval
+        if started := os.path.getsize(self._path) > 0:
+            found = DcdFile(self._path)
+            clock = found.first_step, found.interval
+            # A write that failed has counted its frame.
+            found.cut(len(found))
+        with whole_or_nothing(self._path), open(self._path, "r+b") as file:
+            timestep = simulation.integrator.getStepSize()
+            writer = DCDFile(file, simulation.topology, timestep, *clock, append=started)
             velocities = plain(state.getVelocities(asNumpy=True))
             writer.writeModel(velocities, periodicBoxVectors=state.getPeriodicBoxVectors())
 
-    def _resume(self, topology: Any, next_step: int) -> None:
+    def _start(self, simulation: Any) -> int | None:
         """Check the header, and remove a last frame that was cut short."""
-        with open(self._path, "r+b") as file:
-            header = file.read(_HEADER_SIZE)
-            if len(header) < _HEADER_SIZE or header[4:8] != b"CORD":
-                raise ValueError(f"Cannot append to {self._path}: it has no whole DCD header.")
-            _, first, interval = struct.unpack_from("<3i", header, _COUNT)
-            boxed, atoms = (struct.unpack_from("<i", header, at)[0] for at in (_HAS_BOX, _ATOMS))
-            # Past 2^31 steps, DCDFile counts in frames.
-            in_frames = interval == 1 and next_step > 2**31
-            periodic = topology.getPeriodicBoxVectors() is not None
-            for what, found, wanted in (
-                ("number of atoms", atoms, topology.getNumAtoms()),
-                ("interval", interval, 1 if in_frames else self._interval),
-                ("number of boxes in a frame", boxed, int(periodic)),
-            ):
-                if found != wanted:
-                    raise ValueError(
-                        f"Cannot append to {self._path}: its {what} is {found}, not {wanted}."
-                    )
-            size = _BOX_SIZE * boxed + 3 * (4 * atoms + 8)
-            frames, rest = divmod(file.seek(0, os.SEEK_END) - _HEADER_SIZE, size)
-            if rest:
-                warn(f"The last frame of {self._path} was cut short, and is removed.")
-                file.truncate(_HEADER_SIZE + frames * size)
-            file.seek(_COUNT)
-            file.write(struct.pack("<i", frames))
-        if not in_frames and (expected := first + frames * interval) != next_step:
+        file, step = DcdFile(self._path), simulation.currentStep
+        if not (len(file) and file.atoms):
+            os.truncate(self._path, 0)
+            return None
+        # Past 2^31 steps, DCDFile counts in frames.
+        in_frames = file.interval == 1 and step + self._interval > 2**31
+        periodic = simulation.topology.getPeriodicBoxVectors() is not None
+        for what, found, wanted in (
+            ("number of atoms", file.atoms, simulation.topology.getNumAtoms()),
+            ("interval", file.interval, 1 if in_frames else self._interval),
+            ("number of boxes in a frame", file.boxes, int(periodic)),
+        ):
+            if found != wanted:
+                raise ValueError(
+                    f"Cannot append to {self._path}: its {what} is {found}, not {wanted}."
+                )
+        if file.torn:
+            warn(f"The last frame of {self._path} was cut short, and is removed.")
+        file.cut(len(file))
+        due = (file.first_step + len(file) * file.interval) * (self._interval if in_frames else 1)
+        if not step <= due <= step + self._interval:
             warn(
-                f"The {frames} frames of {self._path} lead up to step {expected}, but the next is "
-                f"of step {next_step}. A DCD file cannot mark that, so split it there before you "
-                "compute a time correlation."
+                f"The {len(file)} frames of {self._path} lead up to step {due}, but the next is of "
+                f"step {step + self._interval - step % self._interval}. A DCD file cannot mark "
+                "that, so call reporters.rewind first, or split the file there."
             )
+        return due

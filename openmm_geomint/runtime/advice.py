@@ -10,6 +10,7 @@ from openmm_geomint.algebra.expressions import RANDOM, evaluate, is_force, names
 from openmm_geomint.algebra.variables import Group
 from openmm_geomint.box.reading import read_positions, read_timestep, read_velocities
 from openmm_geomint.box.rounding import check_rounding
+from openmm_geomint.box.shapes import components
 from openmm_geomint.compiler.emit import PREFIX
 from openmm_geomint.compiler.program import Program
 from openmm_geomint.errors import SimulationError, warn
@@ -133,12 +134,18 @@ def _check_heating(context: openmm.Context, program: Program, store: Store, kT: 
 
 
 def on_replaced_targets(expected: dict[str, float], actual: dict[str, float]) -> None:
+    if expected.get(BAROSTAT_OFF) == 0 and actual[BAROSTAT_OFF]:
+        warn(
+            "The loaded data was saved with barostat_active = False, so the box stays as it is. "
+            "Set integrator.barostat_active, before or after loading, to choose."
+        )
     for name, value in expected.items():
         words, setter, size, symbol = _words_for(name)
-        if not math.isclose(value, actual[name], rel_tol=1e-9):
+        if name != BAROSTAT_OFF and not math.isclose(value, actual[name], rel_tol=1e-9):
             warn(
                 f"The loaded data changed the target {words} from {value / size:g} to "
-                f"{actual[name] / size:g} {symbol}. Call set{setter} after loading to choose."
+                f"{actual[name] / size:g} {symbol}. Call set{setter} or ramp after loading to "
+                "choose."
             )
 
 
@@ -149,7 +156,7 @@ class ExchangeWatch:
     """
 
     def __init__(self) -> None:
-        self.wanted = True
+        self._silent = False
         self._tried: dict[str, float] | None = None
         self._measured: tuple[float, ...] = ()
 
@@ -157,7 +164,7 @@ class ExchangeWatch:
         self._tried = {}
 
     def on_set(self, name: str, value: float, store: Store) -> None:
-        if not (self.wanted and self._tried is not None and "piston_volume" in store):
+        if self._silent or self._tried is None or "piston_volume" not in store:
             return
         # A sampler may have loaded a replica that has not run, and so has measured nothing.
         if store["piston_stiffness"]:
@@ -172,13 +179,31 @@ class ExchangeWatch:
         area = a.get("surface_tension", 0) / a["kT"] - b.get("surface_tension", 0) / b["kT"]
         error = spread * (3 * abs(pv) + 2 * abs(area) * volume ** (2 / 3))
         if error > _NEGLIGIBLE_PV:
-            self.wanted = False
+            self._silent = True
             warn(
                 f"Several values of the {_words_for(name)[0]} are being tried between steps, as a "
                 "sampler does. OpenMM's own samplers leave the PV term out of their exchanges, "
                 f"and here it is worth about {error:.1g} kT. Use those of openmm_geomint.samplers, "
                 "which take the same arguments."
             )
+
+
+def on_other_cell(holder: str, theirs: tuple[str, str] | None, program: Program) -> None:
+    """`theirs` is the cell and the fixed axes of an idle barostat, if we have such a cell."""
+    facts = program.facts
+    ours = program.stencil.strains if program.stencil else [np.diag(facts.axes)]
+    if theirs == ("isotropic", ""):
+        return  # A plain one is how other tools are told the pressure, whatever the cell.
+    if theirs and np.array_equal(ours, list(components(*theirs, facts.dimensions).values())):
+        return
+    cell = "a cell that no barostat of ours has"
+    if theirs:
+        cell = f"cell={theirs[0]!r}" + f", fixed_axes={theirs[1]!r}" * bool(theirs[1])
+    warn(
+        f"The System's {holder} has {cell}, but the integrator moves the box in another way. The "
+        "integrator's way is used. To follow the System, add its barostat before you make the "
+        "integrator, and leave cell out."
+    )
 
 
 def on_disagreement(holder: str, ours: dict[str, float], theirs: dict[str, float]) -> None:

@@ -34,7 +34,8 @@ def install(revive: Callable[[openmm.Integrator, openmm.System], None]) -> None:
             for runtime in runtimes:
                 stack.enter_context(runtime.first_context(system, platform, alone))
             construct(self, *args)
-        if alone:
+        # An MCMC move loads only what it has saved itself, and needs no costly checks of that.
+        if alone and (runtimes[0].inner or not runtimes[0].in_sampler):
             add_overrides(self, InnerContext if runtimes[0].inner else BoundContext)
         for runtime in runtimes:
             runtime.attach(self)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import openmm
 from openmm import _openmm as raw
 from openmm import unit
@@ -13,8 +14,9 @@ from openmm import unit
 from openmm_geomint.algebra.expressions import RANDOM
 from openmm_geomint.box.reading import read_groups, read_timestep, read_velocities
 from openmm_geomint.errors import SimulationError, warn
+from openmm_geomint.inputs.bodies import bodies_of
 from openmm_geomint.inputs.quantities import BOLTZMANN, Quantity, kelvins, number
-from openmm_geomint.inputs.system import SystemFacts
+from openmm_geomint.inputs.system import SystemFacts, read_system
 from openmm_geomint.runtime.backends import Backend
 from openmm_geomint.runtime.links import Link
 
@@ -42,6 +44,11 @@ class InnerIntegrator(Link):
         count = integrator.getNumGlobalVariables() if self._custom else 0
         self._globals = [integrator.getGlobalVariableName(i) for i in range(count)]
         self._has_kT = "kT" in self._globals
+        chains = isinstance(integrator, openmm.NoseHooverIntegrator)
+        self.has_state = chains or self._custom
+        """Whether it reads data of its own from a State."""
+        self.carried_energies = _carried_energies(self._steps)
+        self._weights = _shares_of_molecules(integrator, system) if chains else [1.0]
 
     @property
     def kind(self) -> str:
@@ -70,6 +77,11 @@ class InnerIntegrator(Link):
             flaw = _UNSUITED["VariableVerletIntegrator"]
         if flaw:
             raise ValueError(f"with_barostat cannot take a {self._name}: it {flaw}.")
+        if "AMD" in self._name and not facts:
+            warn(
+                f"The barostat feels the potential without the boost of the {self._name}, as "
+                "MonteCarloBarostat does, so reweighting is exact only at constant volume."
+            )
         if not (self._andersen or self._is_thermostat()):
             raise ValueError(
                 f"This {self._name} has no thermostat, and with_barostat needs one. Use "
@@ -93,7 +105,11 @@ class InnerIntegrator(Link):
                 f"This {self._name} has no getTemperature. Pass its thermostat's temperature, as "
                 "in with_barostat(system, integrator, barostat, temperature=300*kelvin)."
             )
-        if given is not None and own and not math.isclose(own, kelvins(given), rel_tol=1e-4):
+        if (
+            given is not None
+            and own
+            and not np.isclose(kelvins(given), [own, *self._each()], 1e-4).any()
+        ):
             raise ValueError(
                 f"temperature is {kelvins(given):g} K, but the {self._name} is set to {own:g} K. "
                 "Leave temperature out."
@@ -116,7 +132,12 @@ class InnerIntegrator(Link):
         temperature = targets["kT"] / BOLTZMANN
         if self._andersen and context:
             context.setParameter(_ANDERSEN, temperature)
-        if hasattr(self.integrator, "setTemperature"):
+        if each := self._each():
+            for chain, own in enumerate(each):
+                self.integrator.setTemperature(
+                    own * temperature / np.dot(self._weights, each), chain
+                )
+        elif hasattr(self.integrator, "setTemperature"):
             self.integrator.setTemperature(temperature * unit.kelvin)
         elif self._has_kT:
             self.integrator.setGlobalVariableByName("kT", targets["kT"])
@@ -157,17 +178,27 @@ class InnerIntegrator(Link):
     ) -> None:
         """A CompoundIntegrator draws velocities without its parts, so Drude pairs start hot."""
         temperature = number("temperature", temperature, unit.kelvin)
-        if not (hasattr(self.integrator, "getDrudeTemperature") and temperature):
+        chains = isinstance(self.integrator, openmm.DrudeNoseHooverIntegrator)
+        getter = "getRelativeTemperature" if chains else "getDrudeTemperature"
+        if not (hasattr(self.integrator, getter) and temperature):
             return
         pairs = facts.shells[facts.masses[facts.shells].all(axis=1)]
         velocities = read_velocities(context)
-        ratio = self.integrator.getDrudeTemperature().value_in_unit(unit.kelvin) / temperature
+        ratio = getattr(self.integrator, getter)().value_in_unit(unit.kelvin) / temperature
         # The parent keeps its velocity, which the constraints have seen to.
         relative = velocities[pairs[:, 0]] - velocities[pairs[:, 1]]
         velocities[pairs[:, 0]] = velocities[pairs[:, 1]] + math.sqrt(ratio) * relative
         context.setVelocities(velocities)
 
+    def _each(self) -> list[float]:
+        """The temperatures of a NoseHooverIntegrator's thermostats, if it has several."""
+        chains = range(len(self._weights)) if len(self._weights) > 1 else ()
+        return [self.integrator.getTemperature(chain) / unit.kelvin for chain in chains]
+
     def _own_temperature(self, context: openmm.Context | None) -> float | None:
+        """That of the molecules' centres, whose ideal pressure the piston feels."""
+        if each := self._each():
+            return float(np.dot(self._weights, each))
         if hasattr(self.integrator, "getTemperature"):
             found: Any = self.integrator.getTemperature()
             if not unit.is_quantity(found):
@@ -188,6 +219,33 @@ class InnerIntegrator(Link):
 
     def _words(self) -> set[str]:
         return {word for _, _, text in self._steps for word in re.findall(r"\w+", text)}
+
+
+def _carried_energies(steps: list[tuple[int, str, str]]) -> list[str]:
+    """The variables in which one step hands its last energy to the next, to measure work."""
+    found, later = [], set()
+    for _, target, text in reversed(steps):
+        if target == "x":
+            break
+        found += [target] * (text.strip() == "energy" and target not in later)
+        later |= set(re.findall(r"\w+", text))
+    read = {word for _, _, text in steps for word in re.findall(r"\w+", text)}
+    return [name for name in found if name in read]
+
+
+def _shares_of_molecules(
+    integrator: openmm.NoseHooverIntegrator, system: openmm.System
+) -> list[float]:
+    """How much of the molecules' motion each thermostat sets. Free atoms follow the others."""
+    if integrator.getNumThermostats() < 2:
+        return [1.0]
+    facts = read_system(system)
+    bodies, shares = bodies_of(facts, "molecules"), []
+    for chain in map(integrator.getThermostat, range(integrator.getNumThermostats())):
+        held = np.zeros((len(facts.masses), 3))
+        held[[*chain.getThermostatedAtoms(), *np.ravel(chain.getThermostatedPairs()).tolist()]] = 1
+        shares.append(bodies.centres(held).sum())
+    return list(np.divide(shares, sum(shares)))
 
 
 @contextmanager

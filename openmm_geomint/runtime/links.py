@@ -4,11 +4,13 @@ Each change of a target is written to its links. So wherever a link differs, som
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import openmm
 from openmm import _openmm as raw
 
 from openmm_geomint.algebra.targets import EXCESSES, pressure_targets
+from openmm_geomint.box.shapes import cell_of
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs.quantities import BAR, BOLTZMANN
 from openmm_geomint.inputs.system import is_barostat
@@ -30,7 +32,7 @@ class IdleBarostat(Link):
     def __init__(self, force: openmm.Force, index: int, targets: list[str]) -> None:
         # OpenMM frees a Force that is removed, so this keeps only its place in the System.
         self._index, self._targets = index, targets
-        self.name = type(force).__name__
+        self.name, self.cell = type(force).__name__, cell_of(force)
         getters = ("Pressure", "PressureX", "PressureY", "PressureZ")
         self._pressures = [getattr(force, get)() for get in getters if hasattr(force, get)]
         self._others = {
@@ -56,9 +58,7 @@ class IdleBarostat(Link):
                 f"The System's {self.name} has been switched on, so there are two barostats. Set "
                 "its frequency to 0 again. To switch ours, use integrator.barostat_active."
             )
-        found = {key: unit * context.getParameter(p) for key, (p, unit) in self._others.items()}
-        pressures = [context.getParameter(name) for name in self._pressures]
-        found |= pressure_targets(pressures if len(pressures) > 1 else pressures[0])
+        found = self.targets_from(context.getParameter)
         # Without a thermostat there is no temperature to follow.
         for name in found.keys() - {"kT", *self._targets}:
             if abs(found[name]) > 1e-9:
@@ -68,6 +68,11 @@ class IdleBarostat(Link):
                     "cell='semi-isotropic', or cell='anisotropic' and three pressures."
                 )
         return {name: value for name, value in found.items() if name in self._targets}
+
+    def targets_from(self, value: Callable[[str], float]) -> dict[str, float]:
+        found = {key: unit * value(name) for key, (name, unit) in self._others.items()}
+        pressures = list(map(value, self._pressures))
+        return found | pressure_targets(pressures if len(pressures) > 1 else pressures[0])
 
     def write(self, context: openmm.Context, name: str, targets: dict[str, float]) -> None:
         if name in self._others:

@@ -1,23 +1,31 @@
-"""Loads States and checkpoints, whole or not at all, and rebuilds the Context."""
+"""Loads States and checkpoints, whole or not at all, and rebuilds the Context.
+
+Loaded data brings the state of the run, as far as it holds one: the particles, the baths, and the
+targets with their ramps. The script keeps its settings, and any property that it has assigned.
+"""
 
 import contextlib
+import math
 import re
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import openmm
 from openmm import _openmm as raw
 
-from openmm_geomint.algebra.builder import BAROSTAT_OFF
-from openmm_geomint.box.reading import settings_of
+from openmm_geomint.box.reading import read_positions, read_time, settings_of, vectors_of
 from openmm_geomint.box.transaction import all_or_nothing
 from openmm_geomint.errors import SimulationError
-from openmm_geomint.runtime import migration
+from openmm_geomint.inputs.system import Array
+from openmm_geomint.runtime import layouts, migration
+from openmm_geomint.runtime.energy import kinetic_energies
 from openmm_geomint.runtime.inner import as_current
 from openmm_geomint.runtime.runtime import Runtime, runtime_of
 from openmm_geomint.signals import HeldSignals
 
 _COUPLING = re.compile(r"^(\w*MonteCarlo|Andersen)\w*$")
+_WHOLE_RUN = openmm.State.Positions | openmm.State.IntegratorParameters
 _START_AFRESH = (
     "To take only positions, velocities and box, pass a State to integrator.start_from(state)."
 )
@@ -41,6 +49,13 @@ class BoundContext(openmm.Context):
         with HeldSignals():
             Loader(self).reinitialize(super().reinitialize, preserveState)
 
+    def setPositions(self, positions: Any) -> None:
+        runtime = runtime_of(self.getIntegrator())
+        before = read_positions(self) if runtime.has_run else None
+        super().setPositions(positions)
+        if before is not None and not np.allclose(before, read_positions(self)):
+            runtime.recover()
+
     def setParameter(self, name: str, value: Any) -> None:
         super().setParameter(name, value)
         targets = runtime_of(self.getIntegrator()).targets
@@ -55,7 +70,13 @@ class InnerContext(BoundContext):
 
     def getState(self, *args: Any, **kwargs: Any) -> openmm.State:
         with HeldSignals(), as_current(self._up_to_date()):
-            return super().getState(*args, **kwargs)
+            state = super().getState(*args, **kwargs)
+        runtime = runtime_of(self.getIntegrator())
+        whole = state.getDataTypes() & _WHOLE_RUN == _WHOLE_RUN
+        if whole and runtime.inner and runtime.inner.has_state and not runtime.in_sampler:
+            xml = layouts.for_inner(openmm.XmlSerializer.serialize(state))
+            return openmm.XmlSerializer.deserialize(xml)
+        return state
 
     def createCheckpoint(self) -> bytes:
         self._up_to_date()
@@ -87,8 +108,11 @@ class Loader:
         carries_baths = openmm.State.IntegratorParameters
         if not (isinstance(state, openmm.State) and state.getDataTypes() & carries_baths):
             self._targets.follow_links()
+            time = read_time(self._context)
             load(state)
             self._targets.write_links()
+            if self._runtime.has_run and read_time(self._context) != time:
+                self._runtime.recover()
             return
         try:
             self._load(lambda: load(state), "State")
@@ -100,8 +124,9 @@ class Loader:
                 self.start_from(state)
                 return
             self._check(version, scheme, "State")
-            trimmed = openmm.XmlSerializer.deserialize(migration.without_scratch(xml))
-            self._load(lambda: load(trimmed), "State")
+            xml = layouts.for_both(xml) if self._runtime.inner else xml
+            fitted = openmm.XmlSerializer.deserialize(migration.without_scratch(xml))
+            self._load(lambda: load(fitted), "State")
 
     def loadCheckpoint(self, load: Callable[[bytes], None], checkpoint: bytes) -> None:
         def load_whole() -> None:
@@ -121,7 +146,7 @@ class Loader:
         # A Context whose last rebuilding failed has no parameters.
         with contextlib.suppress(openmm.OpenMMException):
             self._targets.follow_links()
-        system, platform, kept = context.getSystem(), context.getPlatform(), self._kept()
+        system, platform, kept = context.getSystem(), context.getPlatform(), self._targets.kept()
         before, this = dict(vars(runtime)), runtime.integrator.this
         rewritten = runtime.reread(system, may_rewrite=True)
         try:
@@ -153,10 +178,10 @@ class Loader:
             context.setStepCount(state.getStepCount())
             context.setPeriodicBoxVectors(*state.getPeriodicBoxVectors())
             if kinds & openmm.State.Positions:
-                context.setPositions(state.getPositions(asNumpy=True))
+                openmm.Context.setPositions(context, state.getPositions(asNumpy=True))
             if kinds & openmm.State.Velocities:
-                context.setVelocities(state.getVelocities(asNumpy=True))
-            self._rest_at(self._kept())
+                context.setVelocities(self._maxwellian(state))
+            self._rest_at(self._targets.kept())
             parameters = state.getParameters() if kinds & openmm.State.Parameters else {}
             for name, value in parameters.items():
                 # The old run's barostat and thermostat are not this run's.
@@ -177,38 +202,38 @@ class Loader:
         theirs = "pressure" in saved, "_audits" in saved
         return theirs != ("pressure" in self._store, "_audits" in self._store)
 
-    def _settings(self) -> dict[str, float]:
-        return {name: self._store[name] for name in self._runtime.program.settings}
-
-    def _kept(self) -> dict[str, float]:
-        """What the user has set, as against what the run has made."""
-        switch = {BAROSTAT_OFF: self._store[BAROSTAT_OFF]} if BAROSTAT_OFF in self._store else {}
-        return self._store.targets() | self._settings() | switch
+    def _maxwellian(self, state: openmm.State) -> Array:
+        """Its velocities. An isokinetic run's are far wider, so they are scaled to its target."""
+        velocities, program = vectors_of(state, openmm.State.Velocities), self._runtime.program
+        if program.kinetic_energy or not state.getDataTypes() & openmm.State.IntegratorParameters:
+            return velocities
+        xml = openmm.XmlSerializer.serialize(state)
+        kinetic = kinetic_energies(program, self._store, velocities).sum()
+        if not (kinetic and migration.is_isokinetic(xml)):
+            return velocities
+        wanted = program.facts.degrees_of_freedom * migration.saved_globals(xml)["kT"] / 2
+        return math.sqrt(wanted / kinetic) * velocities
 
     def _rest_at(self, kept: dict[str, float]) -> None:
-        store = self._store
-        store.reset()
-        if "kT" in kept:
-            self._targets.rescale_baths(kept["kT"] / store["kT"])
-        store.update(kept)
-        self._targets.write_links()
+        self._targets.rest_at(kept)
+        self._runtime.after_load()
 
     def _load(self, load: Callable[[], None], kind: str) -> None:
         self._targets.follow_links()
-        store, targets, settings = self._store, self._store.targets(), self._settings()
+        store, program, aims = self._store, self._runtime.program, self._targets.aims()
+        settings = self._targets.settings()
         with all_or_nothing(self._context):
-            store.update(
-                {"_format": -1, "_scheme": -1, "_has_images": 0, **self._runtime.program.notes}
-            )
+            store.update({"_format": -1, "_scheme": -1, "_has_images": 0, **program.notes})
             load()
             self._check(store["_format"], store["_scheme"], kind)
             if store["_scheme"] != store.initial["_scheme"]:
-                store["_phase"] = self._context.getStepCount() % self._runtime.program.period
+                store["_phase"] = self._context.getStepCount() % program.period
             store.update(migration.own_layout(store) | settings)
             if self._runtime.inner:
                 openmm.CompoundIntegrator.setCurrentIntegrator(self._runtime.outer, 1)
         self._targets.write_links()
-        self._targets.expected = targets | self._targets.expected
+        self._targets.expected = aims | self._targets.expected
+        self._runtime.after_load()
 
     def _check(self, version: float, scheme: float | None, kind: str) -> None:
         if scheme != -1 and version.is_integer() and 0 < version < 1000:

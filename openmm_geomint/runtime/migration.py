@@ -69,6 +69,11 @@ def saved_globals(xml: str) -> dict[str, float]:
     return {name: float(value) for name, value in re.findall(rf' {PREFIX}(\w+)="([^"]*)"', xml)}
 
 
+def is_isokinetic(xml: str) -> bool:
+    """Whether a State has that thermostat's per-DOF variables."""
+    return f"<{PREFIX}w>" in xml and f"<{PREFIX}eta>" in xml
+
+
 def without_scratch(xml: str) -> str:
     """A State's XML, less the scratch variables, of which it may have more than this program."""
     return re.sub(rf' {PREFIX}_r\d+="[^"]*"', "", xml)

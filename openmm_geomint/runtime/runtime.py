@@ -12,15 +12,17 @@ import openmm
 
 from openmm_geomint.algebra.parts import Part
 from openmm_geomint.algebra.propagator import Propagator
-from openmm_geomint.box.lattice import BLOWN_UP
+from openmm_geomint.box.lattice import BLOWN_UP, BoxTooSmall
 from openmm_geomint.box.reading import read_timestep, read_velocities
 from openmm_geomint.compiler.emit import emit, fingerprint, listing
 from openmm_geomint.compiler.program import Program, compile_for
 from openmm_geomint.compiler.schedule import segment_cycle
 from openmm_geomint.errors import SimulationError
+from openmm_geomint.inputs.quantities import ROOM_KT
 from openmm_geomint.inputs.system import read_system
 from openmm_geomint.runtime import advice
 from openmm_geomint.runtime.backends import Backend, expected_platform
+from openmm_geomint.runtime.energy import shares
 from openmm_geomint.runtime.inner import InnerIntegrator
 from openmm_geomint.runtime.links import idle_barostats
 from openmm_geomint.runtime.stepper import Stepper
@@ -30,6 +32,8 @@ from openmm_geomint.runtime.targets import Targets
 from openmm_geomint.signals import HeldSignals
 
 _STEPS_BETWEEN_CHECKS = 10_000
+# In kT. No momentum of a bath or a piston has this energy near equilibrium.
+_WRECKED = 50
 _PARTS: "weakref.WeakValueDictionary[int, Runtime]" = weakref.WeakValueDictionary()
 _TOKENS = itertools.count(1)
 
@@ -65,6 +69,12 @@ class Runtime:
         self._stepper: Stepper | None = None
         self._system_fits = True
         self._until_check = 0
+        self._blown_up = self.has_run = False
+        """Whether the baths are as the last steps left them."""
+        self.assigned: dict[str, object] = {}
+        """The integrator's properties that the script has set, which no load overrides."""
+        self.in_sampler = False
+        """Whether a sampler of ours sets the targets, and keeps the States to itself."""
 
     @property
     def named_groups(self) -> frozenset[int]:
@@ -155,6 +165,24 @@ class Runtime:
             )
         return context
 
+    def after_load(self) -> None:
+        self._blown_up, self.has_run, self._until_check = False, False, 0
+        for name, value in list(self.assigned.items()):
+            setattr(self.outer, name, value)
+
+    def recover(self) -> None:
+        """The particles are of another moment, as in a retry. Wrecked baths are put at rest."""
+        store, limit = self.store, _WRECKED * self.store.targets().get("kT", ROOM_KT)
+        momenta = [v for v in self.program.variables if v.odd and not v.per_dof]
+        energies = shares("energy", self.program, store, self.context(), momenta).values()
+        if self._blown_up or not all(energy < limit for energy in energies):
+            reference = {name: store[name] for name in store.initial if "reference_" in name}
+            self.targets.rest_at(self.targets.kept() | reference | {"_phase": store["_phase"]})
+            self.after_load()
+        elif "piston_age" in store and store["piston_age"] > 0:
+            # A clash may have made the piston heavy, so its mass is checked anew.
+            store.update({"piston_age": 1, "piston_stiffness": 0})
+
     def step(self, steps: int) -> None:
         while True:
             with HeldSignals() as signals:
@@ -172,6 +200,8 @@ class Runtime:
         if self.inner:
             self.inner.lend_settings(self.integrator, self.backend)
         self.targets.before_step()
+        if self._blown_up:
+            self.recover()
         if self.backend.groups_changed():
             # OpenMM fixes a program's force groups when it first runs.
             context.reinitialize(preserveState=True)
@@ -200,16 +230,21 @@ class Runtime:
     def _advance(
         self, context: openmm.Context, stepper: Stepper, steps: int, signals: Sized
     ) -> int:
+        self.has_run = True
         try:
             made = stepper.advance(context, steps, signals)
+            # The other platforms notice that by themselves.
+            unwatched = self.backend.platform == "Reference" and read_velocities(context).sum()
+            if not math.isfinite(unwatched + self.store.sum_of_momenta()):
+                raise SimulationError(
+                    f"A velocity or a bath's momentum is not a number. {BLOWN_UP}"
+                )
         except openmm.OpenMMException as error:
-            if "NaN" not in str(error) or isinstance(error, SimulationError):
-                raise
-            raise SimulationError(f"{error} {BLOWN_UP}") from error
-        # The other platforms notice that by themselves.
-        unwatched = self.backend.platform == "Reference" and read_velocities(context).sum()
-        if not math.isfinite(unwatched + self.store.sum_of_momenta()):
-            raise SimulationError(f"A velocity or a bath's momentum is not a number. {BLOWN_UP}")
+            self._blown_up = "NaN" in str(error) or BLOWN_UP in str(error)
+            self._blown_up |= isinstance(error, BoxTooSmall)
+            if self._blown_up and not isinstance(error, SimulationError):
+                raise SimulationError(f"{error} {BLOWN_UP}") from error
+            raise
         return made
 
 

@@ -14,6 +14,7 @@ from openmm_geomint.box.transaction import all_or_nothing
 from openmm_geomint.compiler.emit import MOVER, PLAIN_KICK, SKIP_CLOSING
 from openmm_geomint.compiler.program import Program
 from openmm_geomint.compiler.schedule import Plan, Segment
+from openmm_geomint.runtime.energy import potential
 from openmm_geomint.runtime.inner import InnerIntegrator
 from openmm_geomint.runtime.interpreter import Move
 from openmm_geomint.runtime.store import Store
@@ -130,9 +131,15 @@ class InnerSteps(Steps):
             with _clock_stopped(context):
                 self._execute(0)
             self._store.write(self._counters, counters)
+        inner, carried = self._inner.integrator, self._inner.carried_energies
+        before = potential(context) if carried else 0
         try:
             with super().paused(context):
                 yield
+            for name in carried:
+                # Otherwise the next step would count the move as work.
+                moved = inner.getGlobalVariableByName(name) + potential(context) - before
+                inner.setGlobalVariableByName(name, moved)
         finally:
             self._inner.drop_forces(context)
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+from openmm_geomint.algebra.builder import BAROSTAT_OFF
 from openmm_geomint.algebra.expressions import names
 from openmm_geomint.box.reading import read_velocities
 from openmm_geomint.inputs.quantities import BOLTZMANN
@@ -24,7 +25,7 @@ class Targets:
         self._runtime = runtime
         self.idle: list[IdleBarostat] = []
         self.expected: dict[str, float] = {}
-        """The targets that a load replaced, until the user sets them or the run goes on."""
+        """The `aims` that a load replaced, until the user sets them or the run goes on."""
         self.exchanges = advice.ExchangeWatch()
 
     def jump(self, values: dict[str, float]) -> None:
@@ -32,7 +33,7 @@ class Targets:
         store = self._runtime.store
         for name, value in values.items():
             self.expected.pop(name, None)
-            if name == "kT" or self.idle:
+            if (name == "kT" or self.idle) and not self._runtime.in_sampler:
                 self.exchanges.on_set(name, value, store)
             store[f"_ramp_{name}_slope"] = 0
             if not any(store[f"_ramp_{target}_slope"] for target in store.target_names):
@@ -43,6 +44,7 @@ class Targets:
         known, self.idle = [link.name for link in self.idle], barostats
         for link in barostats:
             if link.name not in known:
+                advice.on_other_cell(link.name, link.cell, self._runtime.program)
                 theirs = link.read(self._runtime.context())
                 advice.on_disagreement(link.name, self._runtime.store.targets(), theirs)
         self.write_links(barostats)
@@ -64,12 +66,41 @@ class Targets:
     def before_step(self) -> None:
         self.follow_links()
         self.exchanges.on_step()
-        if self.expected:
-            expected, self.expected = self.expected, {}
-            advice.on_replaced_targets(expected, self._runtime.store.targets())
+        expected, self.expected = self.expected, {}
+        if expected and not self._runtime.in_sampler:
+            advice.on_replaced_targets(expected, self.aims())
+
+    def aims(self) -> dict[str, float]:
+        """Where the run is heading: the targets at the end of any ramp, and the box's switch."""
+        store = self._runtime.store
+        aims = {BAROSTAT_OFF: store[BAROSTAT_OFF]} if BAROSTAT_OFF in store else {}
+        for name in store.target_names:
+            ramping = store["_ramp_steps"] and store[f"_ramp_{name}_slope"]
+            aims[name] = store[f"_ramp_{name}_end" if ramping else name]
+        return aims
+
+    def settings(self) -> dict[str, float]:
+        """The variables that stay with the script, whatever is loaded."""
+        return {name: self._runtime.store[name] for name in self._runtime.program.settings}
+
+    def kept(self) -> dict[str, float]:
+        """What the user has set, as against what the run has made."""
+        store = self._runtime.store
+        names = (name for name in store.initial if name.startswith(("_ramp", BAROSTAT_OFF)))
+        return store.targets() | self.settings() | {name: store[name] for name in names}
+
+    def rest_at(self, kept: dict[str, float]) -> None:
+        """Put the baths and the piston as they were built, apart from these variables."""
+        store = self._runtime.store
+        store.reset()
+        if "kT" in kept:
+            self.rescale_baths(kept["kT"] / store["kT"])
+        store.update(kept)
+        self.write_links()
 
     def start_ramp(self, steps: int, ends: dict[str, float]) -> None:
         self.follow_links()
+        self.expected = {name: x for name, x in self.expected.items() if name not in ends}
         store = self._runtime.store
         for name, now in store.targets().items():
             end = store[f"_ramp_{name}_end"] = ends.get(name, now)

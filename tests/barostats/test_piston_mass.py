@@ -78,3 +78,15 @@ def test_a_given_time_that_has_become_too_short_is_an_error(name):
     with pytest.raises(g.SimulationError, match=r"too light|too fast"):
         integrator.step(100)
     assert np.isfinite(positions(context)).all()
+
+
+@pytest.mark.parametrize(("density", "timestep"), [(0.7, 0.004), (0.5, 0.004), (0.7, 0.01)])
+def test_a_long_stride_does_not_crush_a_stretched_lattice(density, timestep):
+    """Its curvature is low, and the first kick of a piston chosen for that would be ruinous."""
+    model = g.models.lennard_jones_fluid(density=density)
+    integrator = g.LangevinPistonIntegrator(model.system, 170, 500, timestep)
+    integrator.setRandomNumberSeed(1)
+    context = model.create_context(integrator, "CPU")
+    volumes = [(integrator.step(50), volume(context))[1] for _ in range(10)]
+    # The liquid at this pressure takes 14.5 nm^3, and the close-packed crystal 10.
+    assert min(volumes) > 11.5

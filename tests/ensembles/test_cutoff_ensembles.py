@@ -67,7 +67,7 @@ def bilayer():
     layers = itertools.product((1, -1), np.argwhere(np.ones((10, 10))) * spacing * 0.8, range(3))
     beads += [(*xy, sign * (5.5 + 1.1 * k)) for sign, xy, k in layers]
     kinds = np.append(np.tile([0, 1, 1, 1, 1], 128), np.zeros(600, int))
-    return np.array([side * spacing, side * spacing, 16.5]), np.array(beads) + [0, 0, 8.25], kinds
+    return np.array([side * spacing, side * spacing, 16.5]), np.add(beads, [0, 0, 8.25]), kinds
 
 
 BONDS = [(i + k, i + k + 1) for i in range(0, 640, 5) for k in range(4)]

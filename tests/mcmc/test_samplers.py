@@ -1,6 +1,9 @@
 """GeometricMove in openmmtools' own samplers."""
 
+import contextlib
+import copy
 import re
+import weakref
 
 import numpy as np
 import openmm
@@ -235,3 +238,47 @@ def test_an_alchemical_free_energy_agrees_with_the_stock_moves(tmp_path):
         values, errors = multistate.MultiStateSamplerAnalyzer(sampler._reporter).get_free_energy()
         found[name] = Estimate(values[0, -1], errors[0, -1])
     assert_agrees("free energy (kT)", found["ours"], found["stock"], resolves=0.6)
+
+
+def test_the_move_obeys_its_context_cache():
+    system, contexts = gas(), cache.ContextCache(find_platform("Reference"), capacity=1)
+    move, sample = GeometricMove(PATTERNS["mtk"](system), 2), sample_of(system, TOY_POSITIONS)
+    move.apply(at(system, 200, 2), sample, contexts)
+    first = weakref.ref(contexts._lru[next(iter(contexts._lru))])
+    contexts.get_context(at(system, 200, 2))
+    assert (len(contexts), first()) == (1, None)
+    contexts.empty()
+    contexts.platform = find_platform("CPU")
+    move.apply(at(system, 200, 2), sample, contexts)
+    assert contexts._lru[next(iter(contexts._lru))].getPlatform().getName() == "CPU"
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_the_move_takes_the_states_cell(pattern):
+    system, Membrane = gas(), openmm.MonteCarloMembraneBarostat
+    move = copy.deepcopy(GeometricMove(PATTERNS[pattern](system), 4))
+    system.addForce(Membrane(2, 0, 200, Membrane.XYIsotropic, Membrane.ZFixed))
+    move.apply(at(system, 200), sample := sample_of(system, TOY_POSITIONS), contexts_on())
+    x, y, z = plain(sample.box_vectors).diagonal()
+    assert x == y != z == EDGE
+
+
+@pytest.mark.parametrize("failures", [2, 3])
+def test_a_move_that_blows_up_starts_again(monkeypatch, failures):
+    system, runs, step = gas(), [], MTKIntegrator.step
+
+    def fragile(integrator, steps):
+        runs.extend([steps] * (steps == 4))
+        if steps == 4 and len(runs) <= failures:
+            runtime_of(integrator).context().setVelocities(np.full((4, 3), np.nan))
+        step(integrator, steps)
+
+    monkeypatch.setattr(MTKIntegrator, "step", fragile)
+    move = copy.deepcopy(GeometricMove(PATTERNS["mtk"](system), 4, n_restart_attempts=2))
+    sample = sample_of(system, TOY_POSITIONS)
+    outcome = pytest.raises(mcmc.IntegratorMoveError) if failures > 2 else contextlib.nullcontext()
+    with outcome, pytest.warns(UserWarning, match="starts again"):
+        move.apply(at(system, 200, 2), sample, contexts_on())
+    assert len(runs) == 3
+    assert np.isfinite(plain(sample.positions)).all()
+    assert np.array_equal(plain(sample.positions), TOY_POSITIONS) == (failures > 2)

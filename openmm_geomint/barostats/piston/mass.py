@@ -24,6 +24,9 @@ _LARGEST_TURN = 1.8
 # Wider than the virial's step, because a second difference magnifies noise more.
 _STRAIN_STEP = 4e-3
 _SHRINKAGE = 0.95
+# What one kick may add to a move's strain. A long stride would otherwise carry a stretched, and
+# therefore soft, material far past its rest before the next measurement.
+_MOST_STRAIN, _SHORT_STRIDE = 0.02, 25
 # The square of one move's kick, over W kT, has the mean turn^2. So the alarm is 4.7 standard
 # deviations off for a chosen mass, and 3 for the lightest given one.
 _ALARM, _ALARM_IF_GIVEN = 22, 32
@@ -64,20 +67,20 @@ class TunePiston(Action):
         piston, stride = self.piston, f"({self.interval}*dt)"
         kT = "kT" if "kT" in builder.variables else f"({reading.kinetic}/dof + 1e-12)"
         squares = (f"({f})^2/{piston.weights[name]!r}" for name, f in reading.forces.items())
-        kick = reduce(lambda a, b: f"max({a}, {b})", squares) + f"*{stride}^2/{kT}"
-        settings = self.nominal, self.kT, "pressure", stride, reading.kinetic, kick
+        force = "sqrt({})".format(reduce(lambda a, b: f"max({a}, {b})", squares))
+        settings = self.nominal, self.kT, "pressure", stride, reading.kinetic, force, kT
         frozen = builder.note(FREEZE_ADAPTATION)
         builder.note(BAROSTAT_OFF)
         state = (builder.note(_NOTE), *CHECKS, self.mass_variable, *self.momenta)
         builder.call(self, *settings, "1" if only_first else frozen, *state, outputs=state)
 
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
-        nominal, kT, pressure, stride, kinetic, kick, frozen, *state = inputs
+        nominal, kT, pressure, stride, kinetic, force, thermal, frozen, *state = inputs
         alarm, stiffness, age, smallest, mass, *momenta = state
         if frozen and age:
             return state
         due = int(age) & (int(age) - 1) == 0 or cell.volume < _SHRINKAGE * smallest
-        kick /= mass * self._per_mass(cell.volume)
+        kick = (force * stride) ** 2 / (thermal * mass * self._per_mass(cell.volume))
         hard = kick > (_ALARM * self.turn**2 if self.automatic else _ALARM_IF_GIVEN)
         # A piston far from its rest is kicked hard at every move, and must not measure at each.
         alarmed = hard and kick > alarm
@@ -85,6 +88,8 @@ class TunePiston(Action):
         if due or alarmed:
             with cell.extrapolating(self.piston.stencil, QUADRATIC):
                 found = max(self._stiffness(cell, E, pressure, kinetic) for E in self._directions)
+            if self.automatic and self.interval > _SHORT_STRIDE:
+                found = max(found, force * _CHOSEN_TURN**2 / _MOST_STRAIN)
             # One low reading must not make the piston light.
             stiffness = max(found, stiffness / 2 if due else stiffness)
             smallest = cell.volume
