@@ -94,11 +94,12 @@ def _work(context: openmm.Context, parameters: dict[str, Any]) -> float:
             link = IdleBarostat(force, index, list(targets))
             targets |= link.targets_from((dict(context.getParameters()) | parameters).__getitem__)
             free = np.array([axis not in (link.cell or ("", ""))[1] for axis in "xyz"])
-    if runtime and runtime.program.stencil:
-        free = np.sum(runtime.program.stencil.strains, axis=0).diagonal() > 0
+    if runtime:
+        free = np.sum(runtime.program.strains, axis=0).diagonal() > 0
     if "pressure" not in targets or (runtime and not integrator.barostat_active):
         return 0.0
     excesses = np.array([targets.get(name, 0) for name in EXCESSES])[free]
+    excesses = excesses if free.any() else np.zeros(1)
     if np.ptp(excesses):
         raise ValueError(
             "Different pressures along the free axes have no enthalpy, so states cannot be "

@@ -73,6 +73,7 @@ class Builder:
         self.notes: dict[str, float] = {}
         self.spreads: dict[str, str] = {}
         """For each note that is random in equilibrium, its standard deviation."""
+        self.holds_box = False
         self.inner = ""
         """What kind of integrator makes the time steps, if this program does not."""
         self.kinetic_energy = ""

@@ -1,7 +1,8 @@
-"""The variables that hold the external pressure."""
+"""The variables that hold the external pressure, and a driven strain."""
 
 import numpy as np
 
+from openmm_geomint.box.shapes import ELEMENTS
 from openmm_geomint.inputs.quantities import BAR, Pressure
 
 EXCESSES = ("excess_pressure_x", "excess_pressure_y", "excess_pressure_z")
@@ -9,6 +10,9 @@ STRESSES = {
     f"stress_{pair}": ("xyz".index(pair[0]), "xyz".index(pair[1]))
     for pair in ("xx", "yy", "zz", "xy", "xz", "yz")
 }
+DRIVEN = tuple(f"_ramp_strain_{name}" for name in ELEMENTS)
+DRIVE = ("_ramp_strain_steps", "_ramp_strain_left", "_ramp_strain_made", *DRIVEN)
+"""The steps of a driven strain, those that are left, the share that is made, and its elements."""
 
 
 def pressure_targets(pressure: Pressure) -> dict[str, float]:

@@ -3,6 +3,7 @@
 The functions need ``pip install -e '.[analysis]'``, and load its libraries when called.
 """
 
+from openmm_geomint.analysis.elasticity import elastic_constants
 from openmm_geomint.analysis.frames import unwrap
 from openmm_geomint.analysis.log import read_log
 from openmm_geomint.analysis.motion import (
@@ -27,6 +28,7 @@ __all__ = [
     "compressibility",
     "density",
     "diffusion_coefficient",
+    "elastic_constants",
     "equilibration_end",
     "estimate",
     "heat_capacity",

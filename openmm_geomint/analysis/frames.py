@@ -10,19 +10,27 @@ from openmm import unit
 from openmm_geomint.analysis.results import in_unit
 from openmm_geomint.errors import warn
 from openmm_geomint.extras import require
+from openmm_geomint.inputs.quantities import count
 from openmm_geomint.inputs.system import Array
 
 _ATOMS_IN_A_CHUNK = 1_000_000
 _LONGEST_SAFE_MOVE = 0.45
+# mdtraj can count the frames of these without reading them. Others are loaded whole.
+_STREAMED = (".dcd", ".xtc", ".trr", ".nc", ".ncdf", ".netcdf", ".h5")
+_WITH_ONE_BOX = (".pdb", ".cif", ".pdbx", ".mmcif")
 
 
 class Frames:
     def __init__(self, source: Any, top: Any, its_unit: unit.Unit = unit.nanometer) -> None:
         self._path = self._xyz = self._boxes = self.topology = None
-        if isinstance(source, str | os.PathLike):
-            self._path = os.fspath(source)
-            self.topology, self.count = _open(self._path, top)
+        self._name = os.fspath(source) if isinstance(source, str | os.PathLike) else ""
+        if self._name:
+            source = _open(self._name, top)
+        if self._name.endswith(_STREAMED):
+            self._path, self.topology = self._name, source.topology
             self.atoms: int = self.topology.n_atoms
+            with require("mdtraj").open(self._path) as file:
+                self.count = len(file)
             return
         if hasattr(source, "xyz"):
             xyz, self._boxes, self.topology = source.xyz, source.unitcell_vectors, source.topology
@@ -48,6 +56,25 @@ class Frames:
             raise ValueError(f"The selection {atoms!r} holds no atoms.")
         return np.unique(chosen)
 
+    def dimensions(self, given: int | None, spread: bool = False) -> int:
+        """Unless they are given, as many as it takes to hold the motion, or the atoms' `spread`."""
+        if given is not None:
+            return count("dimensions", given, most=3)
+        xyz, _ = next(self.chunks(self.select(None)))
+        moves = np.flatnonzero(np.ptp(xyz, axis=int(spread)).any(axis=0))
+        return int(moves[-1]) + 1 if len(moves) else xyz.shape[2]
+
+    def warn_of_boxes(self) -> None:
+        if (
+            self._boxes is not None
+            and self.count > 1
+            and self._name.removesuffix(".gz").endswith(_WITH_ONE_BOX)
+        ):
+            warn(
+                f"{self._name} has one box for all its frames, so this result is wrong if the run "
+                "was at constant pressure. Use a DCD or an XTC file then."
+            )
+
     def masses(self) -> Array:
         if self.topology is None:
             return np.ones(self.atoms)
@@ -69,8 +96,15 @@ class Frames:
     def unwrapped(self, atoms: Array) -> Iterator[Array]:
         last: tuple[Array, Array, Array] | None = None
         longest = 0.0
+        self.warn_of_boxes()
         for xyz, boxes in self.chunks(atoms):
             if boxes is None:
+                if (
+                    self._name
+                    and (np.abs(np.diff(xyz, axis=0)) > 0.75 * np.ptp(xyz, axis=(0, 1))).any()
+                    and len(xyz) > 2
+                ):
+                    warn(f"{self._name} has no box, so its atoms' jumps cannot be taken out.")
                 yield xyz
                 continue
             last_xyz, last_box, origin = last or (xyz[:1], boxes[:1], xyz[0])
@@ -101,7 +135,7 @@ def unwrap(trajectory: Any, *, top: Any = None, atoms: Any = None) -> Any:
     Parameters
     ----------
     trajectory
-        An ``mdtraj.Trajectory``; a file name, which is streamed; or an array of shape (frames,
+        An ``mdtraj.Trajectory``; a file in any of its formats; or an array of shape (frames,
         atoms, 3) in nm, which has no box.
     top
         For a file: its topology, as a file name or as mdtraj's or OpenMM's Topology.
@@ -113,17 +147,25 @@ def unwrap(trajectory: Any, *, top: Any = None, atoms: Any = None) -> Any:
     return unit.Quantity(paths, unit.nanometer)
 
 
-def _open(path: str, top: Any) -> tuple[Any, int]:
+def _open(path: str, top: Any) -> Any:
+    """The trajectory, or its first frame if it is streamed."""
     mdtraj = require("mdtraj")
-    if not os.path.isfile(path):
+    if not os.path.exists(path):
         raise FileNotFoundError(f"There is no trajectory at {path}.")
     if hasattr(top, "getNumAtoms"):
         top = mdtraj.Topology.from_openmm(top)
-    if top is None and not path.endswith((".h5", ".pdb")):
+    own = (*_WITH_ONE_BOX, ".h5", ".gro", ".gsd", ".mol2", ".arc", ".lh5", ".hoomdxml")
+    if top is None and not path.removesuffix(".gz").endswith(own):
         raise ValueError(f"{path} holds no topology. Pass top='your.pdb', or a Topology.")
-    topology = mdtraj.load_frame(path, 0, top=top).topology
-    with mdtraj.open(path) as file:
-        return topology, len(file)
+    options = {} if top is None else {"top": top}
+    try:
+        if path.endswith(_STREAMED):
+            return mdtraj.load_frame(path, 0, **options)
+        return mdtraj.load(path, **options)
+    except (AttributeError, IndexError, NotImplementedError, TypeError, UnicodeError) as error:
+        raise ValueError(
+            f"mdtraj cannot read {path}: {error!r:.80}. Convert it to a DCD or an XTC file."
+        ) from error
 
 
 def _checked(xyz: Array, boxes: Array | None) -> tuple[Array, Array | None]:

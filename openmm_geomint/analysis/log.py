@@ -36,7 +36,7 @@ _OF_A_VARIABLE = {
 _KNOWN = {
     _key(name): name
     for key, value in vars(columns).items()
-    if key.isupper()
+    if key.isupper() and key != "CELL"
     for name in (value.values() if isinstance(value, dict) else [value])
 }
 # StateDataReporter's columns about the computer, which hold text such as "--" and "1:30".

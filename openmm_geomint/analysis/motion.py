@@ -9,7 +9,7 @@ from openmm_geomint.analysis.correlation import correlate, longest_lag
 from openmm_geomint.analysis.frames import Frames
 from openmm_geomint.analysis.results import Curve, Estimate, curve, jackknife_error, join
 from openmm_geomint.errors import warn
-from openmm_geomint.inputs.quantities import Quantity, count, plain, positive
+from openmm_geomint.inputs.quantities import Quantity, plain, positive
 from openmm_geomint.inputs.system import Array
 
 _SPEED = unit.nanometer / unit.picosecond
@@ -23,7 +23,7 @@ def velocity_autocorrelation(
     max_time: Quantity | None = None,
     top: Any = None,
     atoms: Any = None,
-    dimensions: int = 3,
+    dimensions: int | None = None,
     normalise: bool = False,
 ) -> Curve:
     """<v(0).v(t)>, averaged over atoms and time origins. Its integral is d D.
@@ -40,7 +40,7 @@ def velocity_autocorrelation(
     top, atoms
         As for `unwrap`.
     dimensions
-        With 1 or 2, only x, or x and y, count.
+        With 1 or 2, only x, or x and y, count. By default, those along which anything moves.
     normalise
         Divide by the value at t = 0.
 
@@ -51,7 +51,7 @@ def velocity_autocorrelation(
     3.0 nm**2/(ps**2)
     """
     frames = Frames(velocities, top, _SPEED)
-    chosen, d = frames.select(atoms), count("dimensions", dimensions, most=3)
+    chosen, d = frames.select(atoms), frames.dimensions(dimensions)
     times = _lags(frames, interval, max_time)
     chunks = (xyz[..., :d] for xyz, _ in frames.chunks(chosen))
     value, replicas = correlate(chunks, frames.count, len(times) - 1)
@@ -67,7 +67,7 @@ def mean_square_displacement(
     max_time: Quantity | None = None,
     top: Any = None,
     atoms: Any = None,
-    dimensions: int = 3,
+    dimensions: int | None = None,
     remove_drift: bool = False,
 ) -> Curve:
     """The mean-square displacement along the paths of `unwrap`, over atoms and time origins.
@@ -89,7 +89,18 @@ def mean_square_displacement(
     4.0
     """
     frames = Frames(trajectory, top)
-    chosen, d = frames.select(atoms), count("dimensions", dimensions, most=3)
+    d = frames.dimensions(dimensions)
+    return _displacements(frames, frames.select(atoms), d, interval, max_time, remove_drift)
+
+
+def _displacements(
+    frames: Frames,
+    chosen: Array,
+    d: int,
+    interval: Quantity,
+    max_time: Quantity,
+    remove_drift: bool,
+) -> Curve:
     times = _lags(frames, interval, max_time)
     if remove_drift:
         weights = frames.masses() / frames.masses().sum()
@@ -108,7 +119,7 @@ def diffusion_coefficient(
     fit: tuple[Quantity, Quantity] | None = None,
     top: Any = None,
     atoms: Any = None,
-    dimensions: int = 3,
+    dimensions: int | None = None,
     remove_drift: bool = False,
 ) -> Estimate:
     """The diffusion coefficient, in nm^2/ps, which is 0.01 cm^2/s.
@@ -131,8 +142,9 @@ def diffusion_coefficient(
     0.5 nm**2/ps
     """
     start, stop = (None, None) if fit is None else fit
-    options = {"top": top, "atoms": atoms, "dimensions": dimensions, "remove_drift": remove_drift}
-    msd = mean_square_displacement(trajectory, interval, max_time=stop, **options)
+    frames = Frames(trajectory, top)
+    d = frames.dimensions(dimensions)
+    msd = _displacements(frames, frames.select(atoms), d, interval, stop, remove_drift)
     times = plain(msd.x)
     first = times[-1] / 4 if start is None else positive("fit", start, unit.picosecond)
     window = times >= first * (1 - 1e-9)
@@ -143,7 +155,7 @@ def diffusion_coefficient(
         )
     rows = np.vstack([plain(msd.value), msd.replicas])[:, window]
     _check_diffusive(times[window], rows)
-    slopes = np.polyfit(times[window], rows.T, 1)[0] / (2 * dimensions)
+    slopes = np.polyfit(times[window], rows.T, 1)[0] / (2 * d)
     its_unit = unit.nanometer**2 / unit.picosecond
     return Estimate(join(slopes[0], its_unit), join(jackknife_error(slopes[1:]), its_unit))
 

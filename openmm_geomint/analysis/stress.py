@@ -24,7 +24,8 @@ _LEAST_MEMORY = 0.5
 def surface_tension(log: Any, *, normal: str = "z", interfaces: int = 2) -> Estimate:
     """The surface tension, in bar nm, which is 0.1 mN/m.
 
-    It is <L_z (P_zz - (P_xx + P_yy)/2)>/interfaces.
+    It is <L_z (P_zz - (P_xx + P_yy)/2)>/interfaces. In two dimensions it is <L_y (P_yy - P_xx)>
+    over the interfaces, which is the line tension over the box's height.
 
     Parameters
     ----------
@@ -38,7 +39,12 @@ def surface_tension(log: Any, *, normal: str = "z", interfaces: int = 2) -> Esti
     """
     choice("normal", normal, tuple(columns.BOX))
     log = Log(log)
-    along = sum(log[columns.TENSOR[2 * axis]] for axis in columns.BOX if axis != normal) / 2
+    if normal not in (axes := _axes(log)):
+        warn(
+            "This run has two dimensions, so the result is only the tension of the whole plane. "
+            "For that of a line within it, pass normal='x' or normal='y'."
+        )
+    along = np.mean([log[columns.TENSOR[2 * axis]] for axis in axes if axis != normal], axis=0)
     tension = log[columns.BOX[normal]] * (log[columns.TENSOR[2 * normal]] - along)
     share = 1 / count("interfaces", interfaces, most=1000)
     return in_units(average(log, tension), unit.bar * unit.nanometer, share)
@@ -50,7 +56,8 @@ def viscosity(
     """V/(10 kT) times the integral of <P(0):P(t)> to each t, in mPa s (Green-Kubo).
 
     P is the traceless pressure tensor, so all five shear modes of an isotropic fluid in three
-    dimensions count. Read the plateau with ``.at(time)``.
+    dimensions count. In two, there are two modes, and 4 takes the place of 10. Read the plateau
+    with ``.at(time)``.
 
     Parameters
     ----------
@@ -78,7 +85,8 @@ def viscosity(
             f"The rows must be evenly spaced, but {times[row]:g} ps is followed by "
             f"{times[row + 1]:g} ps. Select an unbroken stretch."
         )
-    diagonal = tensor[:, :3] - tensor[:, :3].mean(axis=1, keepdims=True)
+    d = len(_axes(log))
+    diagonal = tensor[:, :d] - tensor[:, :d].mean(axis=1, keepdims=True)
     shear = np.hstack([diagonal, np.sqrt(2) * tensor[:, 3:]])
     lag = longest_lag(len(times), interval, max_time)
     value, replicas = correlate([shear], len(times), lag)
@@ -89,5 +97,13 @@ def viscosity(
         )
     lags = join(interval * np.arange(lag + 1), unit.picosecond)
     running = curve(lags, value, replicas, None).integral()
-    scale = _BAR_PICOSECOND * BAR * log[columns.VOLUME].mean() / (10 * kT)
+    scale = _BAR_PICOSECOND * BAR * log[columns.VOLUME].mean() / ((d - 1) * (d + 2) * kT)
     return curve(lags, scale * plain(running.value), scale * running.replicas, MILLIPASCAL_SECOND)
+
+
+def _axes(log: Log) -> str:
+    """A run in fewer dimensions has no pressure at all along the others."""
+    axes = "".join(axis for axis in columns.BOX if log[columns.TENSOR[2 * axis]].any())
+    if axes == "x":
+        raise ValueError("This run has one dimension, and so neither shear nor interfaces.")
+    return axes if axes == "xy" else "xyz"

@@ -27,7 +27,7 @@ def radial_distribution(
     atoms: Any = None,
     others: Any = None,
     same_residue: bool = True,
-    dimensions: int = 3,
+    dimensions: int | None = None,
 ) -> Curve:
     """g(r): the pairs at a distance r, over those of an ideal gas in the same boxes.
 
@@ -45,12 +45,14 @@ def radial_distribution(
     same_residue
         False leaves out the pairs within a residue.
     dimensions
-        With 1 or 2, the distribution on the x axis, or in the xy plane.
+        With 1 or 2, the distribution on the x axis, or in the xy plane. By default there are as
+        many as it takes to hold the atoms.
     """
     frames = Frames(trajectory, top)
     reach = positive("max_distance", max_distance, unit.nanometer)
     edges = np.linspace(0, reach, count("bins", bins, most=10**6) + 1)
-    d = count("dimensions", dimensions, most=3)
+    d = frames.dimensions(dimensions, spread=True)
+    frames.warn_of_boxes()
     first = frames.select(atoms)
     second = first if others is None else frames.select(others)
     if frames.count < FEWEST_BLOCKS:

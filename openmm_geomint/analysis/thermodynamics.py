@@ -53,7 +53,7 @@ def heat_capacity(
     log = Log(log)
     T = target_temperature(log, temperature)
     energy, kinetic_part = _enthalpy(log, T, pressure)
-    found = _fluctuation(
+    found = fluctuation(
         log, lambda w, e: _covariance(w, e, e) / (BOLTZMANN * T**2) + kinetic_part, energy
     )
     return in_units(found, unit.kilojoule_per_mole / unit.kelvin)
@@ -73,7 +73,7 @@ def compressibility(log: Any, temperature: Quantity | None = None) -> Estimate:
         log = {columns.VOLUME: in_unit("The volume", log, unit.nanometer**3)}
     log = Log(log)
     kT = BOLTZMANN * target_temperature(log, temperature)
-    found = _fluctuation(log, lambda w, v: _covariance(w, v, v) / weighted_mean(w, v), _volume(log))
+    found = fluctuation(log, lambda w, v: _covariance(w, v, v) / weighted_mean(w, v), _volume(log))
     return in_units(found, unit.bar**-1, BAR / kT)
 
 
@@ -92,7 +92,7 @@ def thermal_expansion(
     log = Log(log)
     T = target_temperature(log, temperature)
     volume, enthalpy = _volume(log), _enthalpy(log, T, pressure)[0]
-    found = _fluctuation(
+    found = fluctuation(
         log, lambda w, v, h: _covariance(w, v, h) / weighted_mean(w, v), volume, enthalpy
     )
     return in_units(found, unit.kelvin**-1, 1 / (BOLTZMANN * T**2))
@@ -150,7 +150,7 @@ def _volume(log: Log) -> Array:
     return volume
 
 
-def _fluctuation(log: Log, statistic: Callable[..., Any], *values: Array) -> Estimate:
+def fluctuation(log: Log, statistic: Callable[..., Any], *values: Array) -> Estimate:
     if columns.LOG_WEIGHT in log:
         return series.reweighted(statistic, list(values), log[columns.LOG_WEIGHT], None)
     return series.estimate(lambda *kept: statistic(np.ones(len(kept[0])), *kept), *values)

@@ -78,7 +78,7 @@ class Barostat(Part, ABC):
     cell
         "isotropic", "semi-isotropic" (x and y together), "anisotropic" or "flexible" (triclinic).
     fixed_axes
-        The axes that a semi-isotropic or anisotropic cell holds fixed, such as "xy".
+        The axes that the cell holds, such as "xy" for x and y, or components: ["zz", "xy"].
     surface_tension
         For a semi-isotropic cell, summed over the interfaces (bar nm).
     temperature
@@ -92,7 +92,7 @@ class Barostat(Part, ABC):
     scaling: str = "auto"
     strain_step: float = DEFAULT_STRAIN_STEP
     cell: str = DEFAULT_CELL
-    fixed_axes: str = ""
+    fixed_axes: shapes.Fixed = ""
     surface_tension: Quantity | None = None
     temperature: Quantity | None = None
 
@@ -156,9 +156,12 @@ class Barostat(Part, ABC):
 
     def couple(self, builder: Builder, steps: Steps) -> Coupling:
         scaling = self.scaling_for(builder.facts)
-        piston = Piston(
-            builder.facts, scaling, self.strain_step, self.cell, self.fixed_axes, self.mtk
+        # With every axis held, the piston is that of the free cell, and is never switched on.
+        builder.holds_box = not shapes.components(
+            self.cell, self.fixed_axes, builder.facts.dimensions
         )
+        fixed = "" if builder.holds_box else self.fixed_axes
+        piston = Piston(builder.facts, scaling, self.strain_step, self.cell, fixed, self.mtk)
         builder.declare(*self.load.variables)
         steps = replace(steps, temperature=self._target(builder, steps.temperature))
         return Coupling(builder, type(self).__name__, piston, self.load, steps)
@@ -232,12 +235,14 @@ class PistonBarostat(BarostatWithMass):
         factor = piston.inertia * self.tau**2
         mass = self.mass or factor * (target.initial if target else ROOM_KT)
         power = 1 if self.time else 0
+        metric = shapes.log_metric(self.cell, piston.dimensions)
+        carrier = "eps_xy" if "eps_xy" in piston.strains else next(iter(piston.strains))
         momenta = [
             Variable(
                 f"p_{name}",
                 odd=True,
                 energy=f"p_{name}*{piston.velocity(name)}/2",
-                log_metric=shapes.log_metric(name, piston.dimensions),
+                log_metric=metric if name == carrier else "0",
                 temperature_power=(1 + power) / 2,
             )
             for name in piston.strains

@@ -37,7 +37,7 @@ class MTKBarostat(PistonBarostat):
     cell
         "isotropic", "semi-isotropic" (x and y together), "anisotropic" or "flexible" (triclinic).
     fixed_axes
-        The axes that a semi-isotropic or anisotropic cell holds fixed, such as "xy".
+        The axes that the cell holds, such as "xy" for x and y, or components: ["zz", "xy"].
     surface_tension
         For a semi-isotropic cell, summed over the interfaces (bar nm).
     time

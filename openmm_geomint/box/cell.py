@@ -46,7 +46,10 @@ class Cell(ABC):
 
     def deform(self, strain: Triangle, speed_up: float = 1) -> None:
         """Multiply the box and the bodies' centres by exp(strain), and velocities by `speed_up`."""
-        change = expm1(strain)
+        self.change(expm1(strain), speed_up)
+
+    def change(self, change: Triangle, speed_up: float) -> None:
+        """The same, with 1 + change for exp(strain)."""
         self.box = box = strained(self.box, change, self._facts)
         self.volume = box[0] * box[2] * box[5]
         self._change = compose(self._change, change)
@@ -85,8 +88,11 @@ class Cell(ABC):
         return answering(self._context, mode)
 
     @abstractmethod
-    def commit(self) -> None:
-        """Put the strained box, the atoms and their velocities into the Context."""
+    def commit(self, any_strain: bool = False) -> None:
+        """Put the strained box, the atoms and their velocities into the Context.
+
+        Unless `any_strain`, the strain is made of the piston's components.
+        """
 
     def undo(self) -> None:
         """Put back the first box and positions, and the velocities that were saved last."""

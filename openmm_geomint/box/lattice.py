@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from operator import add, sub
+from typing import Any
 
 import numpy as np
 import openmm
@@ -117,6 +118,18 @@ def strained(box: Triangle, change: Triangle, facts: SystemFacts) -> Triangle:
             "cutoff."
         )
     return reduced(box)[0] if bx or cx or cy else box
+
+
+def nearest_basis(box: Array, like: Array | None) -> Array:
+    """The same lattice, with the tilts that are nearest to those of another box."""
+    if like is None:
+        return box
+    return np.asarray((np.eye(3) + np.tril(np.round(like @ np.linalg.inv(box)), -1)) @ box)
+
+
+def is_tilted(vectors: Any) -> bool:
+    _, b, c = (v.value_in_unit(v.unit) for v in vectors)
+    return bool(b[0] or c[0] or c[1])
 
 
 @contextmanager

@@ -73,6 +73,12 @@ class Mover:
         list(map(self._set, self._slots, map(float, values)))
         raw.CustomIntegrator_step(self._integrator, 1)
 
+    def run_any(self, change: Triangle, _: Triangle, *orders: float) -> None:
+        """The same for a change with any elements, which takes the variables of the lattice."""
+        values = (*orders, -1, *compress(ZERO, self._elements), *change)
+        list(map(self._set, self._slots, map(float, values)))
+        raw.CustomIntegrator_step(self._integrator, 1)
+
     def results(self) -> tuple[float, float]:
         """The energy and sum(m v^2), as the last run that measured them found them."""
         return self._get(self._energy), self._get(self._kinetic)
@@ -103,7 +109,10 @@ class Mover:
                 project()
                 integrator.addComputePerDof(u, "v")
         centre = "x" if self.group is None else f"(x + {COMPLIANCE}*f{self.group})"
-        integrator.addComputePerDof("x", f"x + {_product(centre, strain)}")
+        with self._when(f"{shifts} < 0"):
+            integrator.addComputePerDof("x", f"x + {_product(centre, lattice)}")
+        with self._when(f"{shifts} >= 0"):
+            integrator.addComputePerDof("x", f"x + {_product(centre, strain)}")
         with self._when(f"{shifts} > 0"):
             integrator.addComputePerDof("x", f"x + {_product(variable['images'], lattice)}")
         with self._when(f"{task} >= {KICK}"):

@@ -4,7 +4,7 @@ Box vectors and positions are rows, and a strain E takes them to h exp(E). OpenM
 triangular, so every strain is.
 """
 
-import itertools
+from collections.abc import Sequence
 
 import numpy as np
 import openmm
@@ -14,21 +14,33 @@ from openmm_geomint.inputs.system import Array
 
 CELLS = ("isotropic", "semi-isotropic", "anisotropic", "flexible")
 AXES = "xyz"
+ELEMENTS = {"xx": (0, 0), "xy": (1, 0), "yy": (1, 1), "xz": (2, 0), "yz": (2, 1), "zz": (2, 2)}
+"""The row and the column of each component in a strain, in the order of a Triangle."""
+SHEARS = ("xy", "xz", "yz")
+Fixed = str | Sequence[str]
 
 
-def read_fixed_axes(cell: str, fixed: str) -> str:
+def read_fixed_axes(cell: str, fixed: Fixed) -> Fixed:
+    """Letters for the held axes. Only if shears are held too, a list of the components."""
     choice("cell", cell, CELLS)
-    if not isinstance(fixed, str) or set(fixed.lower()) - set(AXES):
-        raise ValueError(f"fixed_axes must be letters from 'xyz', such as 'xy', but got {fixed!r}.")
-    fixed = "".join(axis for axis in AXES if axis in fixed.lower())
-    if fixed and cell in ("isotropic", "flexible"):
-        raise ValueError(f"A cell that is {cell} has no fixed axes. Use cell='anisotropic'.")
-    if cell == "semi-isotropic" and ("x" in fixed) != ("y" in fixed):
+    names = [2 * axis for axis in fixed.lower()] if isinstance(fixed, str) else fixed
+    if not isinstance(names, list | tuple) or not all(name in (*ELEMENTS,) for name in names):
+        raise ValueError(
+            "fixed_axes must be letters from 'xyz', such as 'xy' for the x and y axes, or a list "
+            f"of components, such as ['zz', 'xy'], but got {fixed!r}."
+        )
+    axes = "".join(axis for axis in AXES if 2 * axis in names)
+    shears = [name for name in SHEARS if name in names and cell == "flexible"]
+    if axes and cell == "isotropic":
+        raise ValueError("A cell that is isotropic has no fixed axes. Use cell='anisotropic'.")
+    if cell == "semi-isotropic" and ("x" in axes) != ("y" in axes):
         raise ValueError(
             "A semi-isotropic cell scales x and y together. Fix 'xy' or 'z', or use "
             "cell='anisotropic'."
         )
-    return fixed
+    if shears == ["xz"]:
+        raise ValueError("The shears xy and yz together make xz. Hold one of them as well.")
+    return [2 * axis for axis in axes] + shears if shears else axes
 
 
 def cell_of(barostat: openmm.Force) -> tuple[str, str] | None:
@@ -43,7 +55,7 @@ def cell_of(barostat: openmm.Force) -> tuple[str, str] | None:
     return "flexible" if flexible else "isotropic", ""
 
 
-def components(cell: str, fixed: str, dimensions: int = 3) -> dict[str, Array]:
+def components(cell: str, fixed: Fixed, dimensions: int = 3) -> dict[str, Array]:
     """The keys name the piston's momenta, and so are part of the stored format."""
     axes = AXES[:dimensions]
     if cell == "semi-isotropic" and dimensions < 3:
@@ -52,14 +64,16 @@ def components(cell: str, fixed: str, dimensions: int = 3) -> dict[str, Array]:
         "isotropic": {"eps": axes},
         "semi-isotropic": {"eps_area": "xy", "eps_z": "z"},
     }.get(cell, {f"eps_{axis}": axis for axis in axes})
+    held = [2 * axis for axis in fixed] if isinstance(fixed, str) else fixed
     result = {
         name: np.diag([float(axis in group) for axis in AXES])
         for name, group in together.items()
-        if group[0] not in fixed
+        if 2 * group[0] not in held
     }
-    if cell == "flexible":
-        for i, j in itertools.combinations(range(dimensions), 2):
-            result[f"eps_{AXES[i]}{AXES[j]}"] = np.outer(np.eye(3)[j], np.eye(3)[i])
+    for name in SHEARS if cell == "flexible" else ():
+        row, column = ELEMENTS[name]
+        if row < dimensions and name not in held:
+            result[f"eps_{name}"] = np.outer(np.eye(3)[row], np.eye(3)[column])
     return result
 
 
@@ -75,8 +89,8 @@ def shape_weights(cell: str, dimensions: int) -> Array:
     return powers
 
 
-def log_metric(component: str, dimensions: int) -> str:
-    """ln of that measure, times V, in the box's elements. The first shear carries it."""
-    if component != "eps_xy":
+def log_metric(cell: str, dimensions: int) -> str:
+    """ln of that measure, times V, in the box's elements."""
+    if cell != "flexible" or dimensions == 1:
         return "0"
     return "-log(_by)" if dimensions == 2 else "-log(_by*_cz^2)"

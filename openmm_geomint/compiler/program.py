@@ -21,6 +21,7 @@ from openmm_geomint.algebra.statements import (
     inputs_of,
     walk,
 )
+from openmm_geomint.algebra.targets import DRIVE
 from openmm_geomint.algebra.variables import Group, Variable
 from openmm_geomint.box.stencil import VirialStencil
 from openmm_geomint.compiler import validate
@@ -34,7 +35,7 @@ from openmm_geomint.compiler.passes.unrolling import unroll
 from openmm_geomint.compiler.printing import lines
 from openmm_geomint.compiler.schedule import Plan, Scheduler, is_plain
 from openmm_geomint.inputs.bodies import Bodies, bodies_of
-from openmm_geomint.inputs.system import SystemFacts, read_system
+from openmm_geomint.inputs.system import Array, SystemFacts, read_system
 
 MOST_WORK = 1_000_000
 
@@ -93,10 +94,18 @@ class Program:
         return [name for name in self.notes if name.startswith(SETTING)]
 
     @property
+    def holds_box(self) -> bool:
+        """Whether it has a barostat with no free component."""
+        return bool(self.notes.get(BAROSTAT_OFF))
+
+    @property
+    def strains(self) -> tuple[Array, ...]:
+        """One for each component of the piston. Only an isotropic one can lack a stencil."""
+        return self.stencil.strains if self.stencil else (np.diag(self.facts.axes),)
+
+    @property
     def shears(self) -> bool:
-        return any(
-            np.tril(strain, -1).any() for strain in (self.stencil.strains if self.stencil else ())
-        )
+        return bool(self.stencil and self.stencil.shears)
 
     def check_timestep(self, timestep: float) -> None:
         for time, turns in self.time_limits:
@@ -186,7 +195,9 @@ def compile_for(
         builder.apply(scheme, Time())
     earlier_notes = len(builder.notes)
     if any(action.bodies for action in actions(body)):
-        builder.note(BAROSTAT_OFF)
+        builder.note(BAROSTAT_OFF, float(builder.holds_box))
+        for name in DRIVE:
+            builder.note(name)
     if facts.barostats and facts.barostats_idle and BAROSTAT_OFF in builder.notes:
         # Beside a piston it must stay idle, and only holds a copy of the targets.
         without = replace(facts, barostats=(), barostat_temperatures=())

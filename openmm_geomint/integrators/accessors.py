@@ -1,4 +1,4 @@
-"""The methods that read and change an integrator's temperature, pressure and surface tension."""
+"""The methods that read and change an integrator's targets, and that drive its box."""
 
 import types
 from collections.abc import Callable
@@ -9,6 +9,7 @@ import openmm
 from openmm import unit
 
 from openmm_geomint.algebra.targets import EXCESSES, STRESSES, pressure_targets
+from openmm_geomint.box.shapes import ELEMENTS
 from openmm_geomint.inputs import quantities
 from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, TENSION, Quantity, tidy
 from openmm_geomint.runtime.runtime import Runtime, runtime_of
@@ -117,9 +118,52 @@ class Accessors:
                 "ramp needs a temperature, for an integrator with a thermostat, a pressure, "
                 "for one with a barostat, or a surface tension, for a semi-isotropic cell."
             )
+        self._runtime.targets.start_ramp(self._steps_in(duration), ends)
+
+    def deform(
+        self,
+        duration: Quantity,
+        *,
+        xx: float = 0,
+        yy: float = 0,
+        zz: float = 0,
+        xy: float = 0,
+        xz: float = 0,
+        yz: float = 0,
+    ) -> None:
+        """Strain the box at a constant engineering rate during the next `duration` of the run.
+
+        ``zz=0.05`` makes it 5% longer, and ``xy=0.1`` adds 0.1 y to each x. The barostat must hold
+        the driven components, and keeps the others at their pressure. A later call replaces what
+        is left of this one, and with no strain it stops it.
+        """
+        runtime, given = self._runtime, zip(ELEMENTS, (xx, xy, yy, xz, yz, zz), strict=True)
+        strain = {name: quantities.number(name, x, unit.dimensionless) for name, x in given}
+        if "pressure" not in runtime.store or "stress_xx" in runtime.store:
+            raise ValueError(
+                "deform needs a barostat to move the box, and one with no pressure tensor. Use "
+                "MTKIntegrator, say, with cell='anisotropic' and fixed_axes, which may be 'xyz'."
+            )
+        for name, element in strain.items():
+            if element and ELEMENTS[name][0] >= runtime.program.facts.dimensions:
+                raise ValueError(f"This run has too few dimensions for {name}. Leave it out.")
+            if name[0] == name[1] and element <= -1:
+                raise ValueError(f"{name} is a share of the length, and must be above -1.")
+        steps = self._steps_in(duration)
+        runtime.drive.start(steps * any(strain.values()), tuple(strain.values()))
+
+    def work(self) -> Quantity:
+        """The work that `deform` and changes of target have done on the System.
+
+        It is the change in the enthalpy that they made, so it leaves out what the target pressure
+        would have done anyway. The conserved energy has it subtracted.
+        """
+        self._runtime.targets.follow_links()
+        return self._runtime.store["_work"] * unit.kilojoule_per_mole
+
+    def _steps_in(self, duration: Quantity) -> int:
         time = quantities.positive("duration", duration, unit.picosecond)
-        timestep = float(quantities.plain(self._runtime.outer.getStepSize()))
-        self._runtime.targets.start_ramp(max(1, round(time / timestep)), ends)
+        return max(1, round(time / float(quantities.plain(self._runtime.outer.getStepSize()))))
 
     def _pressure(self, pressure: Quantity) -> dict[str, float]:
         given, names = np.array(quantities.pressures(pressure)), self._runtime.store.target_names

@@ -1,6 +1,7 @@
 """Our barostat around an integrator that is not ours."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import openmm
@@ -131,7 +132,7 @@ def with_barostat(
     *,
     temperature: Quantity | None = None,
     cell: str = DEFAULT_CELL,
-    fixed_axes: str = "",
+    fixed_axes: str | Sequence[str] = "",
     surface_tension: Quantity | None = None,
 ) -> BarostattedIntegrator:
     """Run your own integrator at constant pressure, with our piston in place of Monte Carlo.

@@ -57,6 +57,10 @@ class Common(Accessors):
         name = self._switch()
         if not isinstance(active, bool | np.bool_):
             raise TypeError(f"barostat_active must be True or False, but got {active!r}.")
+        if active and self.program.holds_box:
+            raise ValueError("fixed_axes holds the whole box, so there is no piston to switch on.")
+        if self._runtime.drive.left:
+            self._runtime.drive.refuse_free(self._runtime.drive.strain, bool(active))
         self._runtime.store[name] = not active
         self._runtime.assigned["barostat_active"] = active
         self._runtime.targets.expected.pop(name, None)

@@ -163,7 +163,7 @@ class MTKIntegrator(GeometricIntegrator):
     cell
         "isotropic", "semi-isotropic" (x and y together), "anisotropic" or "flexible" (triclinic).
     fixed_axes
-        The axes that a semi-isotropic or anisotropic cell holds fixed, such as "xy".
+        The axes that the cell holds, such as "xy" for x and y, or components: ["zz", "xy"].
     surface_tension
         The surface tension of a semi-isotropic cell, summed over the interfaces (bar nm).
     barostat_time
@@ -221,7 +221,7 @@ class MTKIntegrator(GeometricIntegrator):
         thermostat_interval: int | None = None,
         coupling: str = "global",
         cell: str = DEFAULT_CELL,
-        fixed_axes: str = "",
+        fixed_axes: str | Sequence[str] = "",
         surface_tension: Quantity | None = None,
         barostat_time: Quantity | None = None,
         barostat_mass: Quantity | None = None,

@@ -18,6 +18,8 @@ VOLUME = "Box Volume (nm^3)"
 DENSITY = "Density (g/mL)"
 BOX = {axis: f"Box {axis.upper()} (nm)" for axis in "xyz"}
 TILT = {pair: f"Tilt {pair.upper()} (nm)" for pair in ("xy", "xz", "yz")}
+CELL = (BOX["x"], TILT["xy"], BOX["y"], TILT["xz"], TILT["yz"], BOX["z"])
+"""The lower triangle of the box vectors, row by row."""
 PRESSURE = "Pressure (bar)"
 TARGET_PRESSURE = "Target Pressure (bar)"
 TENSOR = {pair: f"Pressure {pair.upper()} (bar)" for pair in ("xx", "yy", "zz", "xy", "xz", "yz")}

@@ -8,6 +8,7 @@ import numpy as np
 import openmm
 from openmm import unit
 
+from openmm_geomint.box.lattice import matrix
 from openmm_geomint.box.pressure import compute_pressure, compute_pressure_tensor
 from openmm_geomint.box.reading import group_mask, read_box, read_velocities
 from openmm_geomint.box.transaction import rewound
@@ -91,6 +92,14 @@ class Observer:
             row[columns.LOG_WEIGHT] = integrator.log_weight()
         row |= {columns.temperature_of(f"group{k}"): T for k, T in enumerate(of_groups)}
         return {name: float(value) for name, value in row.items() if value is not None}
+
+    def shears(self) -> bool:
+        """Whether a barostat or a driven strain changes the box's angles."""
+        if not isinstance(self.integrator, Common):
+            return self.monte_carlo is openmm.MonteCarloFlexibleBarostat
+        driven = np.tril(matrix(runtime_of(self.integrator).drive.strain), -1).any()
+        flexible = self.monte_carlo is openmm.MonteCarloFlexibleBarostat
+        return bool(flexible or driven or self.integrator.program.shears)
 
     def pressure(self, scaling: str) -> Row:
         return {columns.PRESSURE: float(plain(compute_pressure(self.context, scaling=scaling)))}

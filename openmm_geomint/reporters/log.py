@@ -6,10 +6,13 @@ from typing import Any, TextIO
 
 import openmm
 
-from openmm_geomint.box.lattice import BLOWN_UP
+from openmm_geomint.box.lattice import BLOWN_UP, matrix, nearest_basis
+from openmm_geomint.box.reading import read_box
+from openmm_geomint.box.shapes import ELEMENTS
 from openmm_geomint.errors import SimulationError, warn
 from openmm_geomint.inputs.bodies import SCALINGS
 from openmm_geomint.inputs.quantities import choice
+from openmm_geomint.inputs.system import Array
 from openmm_geomint.observables import columns
 from openmm_geomint.observables.observer import Observer, Row
 from openmm_geomint.reporters.files import LogFile
@@ -70,6 +73,8 @@ class LogReporter(Reporter):
         self._append, self._pressure, self._scaling = append, pressure, scaling
         self._observer: Observer | None = None
         self._header: list[str] = []
+        self._last: Array | None = None
+        """The last row's box, whose basis the next row keeps."""
 
     def _write(self, simulation: Any, state: openmm.State) -> None:
         row = self._read(simulation.context)
@@ -82,6 +87,11 @@ class LogReporter(Reporter):
             f"{row[name]:{'.0f' if name == columns.STEP else '.12g'}}" for name in self._header
         )
         self._add(",".join(cells))
+        self._remember(row)
+
+    def _remember(self, row: Row) -> None:
+        if columns.TILT["xy"] in row:
+            self._last = matrix([row[name] for name in columns.CELL])
 
     def _read(self, context: openmm.Context) -> Row:
         if self._observer is None or self._observer.context is not context:
@@ -92,7 +102,11 @@ class LogReporter(Reporter):
                 row |= self._observer.pressure_tensor(self._scaling)
             elif self._pressure and self._observer.facts.periodic:
                 row |= self._observer.pressure(self._scaling)
-            return row | self._observer.bath_state()
+            row |= self._observer.bath_state()
+        if self._observer.shears() or columns.TILT["xy"] in self._header:
+            box = nearest_basis(read_box(context), self._last)
+            row |= {name: box[ELEMENTS[pair]] for pair, name in columns.TILT.items()}
+        return row
 
     def _start(self, simulation: Any) -> int | None:
         self._header = list(self._read(simulation.context))
@@ -113,9 +127,10 @@ class LogReporter(Reporter):
             )
         self._header = log.header
         log.mend()
-        last = next((int(row[columns.STEP]) for _, row in log.rows_backwards()), None)
-        if last is None:
+        if not (row := next((row for _, row in log.rows_backwards()), None)):
             return None
+        self._remember(row)
+        last = int(row[columns.STEP])
         due = last + self._interval - last % self._interval
         if due < simulation.currentStep:
             warn(
@@ -134,6 +149,8 @@ class LogReporter(Reporter):
 
 
 def _difference(found: list[str], wanted: list[str]) -> str:
+    """A log goes on with or without the tilts, as it began."""
+    found, wanted = ([n for n in x if n not in columns.TILT.values()] for x in (found, wanted))
     if missing := [name for name in wanted if name not in found]:
         return f"its header has no comma-separated column {missing[0]!r}"
     if extra := [name for name in found if name not in wanted]:

@@ -117,9 +117,7 @@ def _plan_log(path: str, context: Any) -> tuple[_Plan, list[int]]:
         if ahead * (row.get(columns.TIME, now[columns.TIME]) - now[columns.TIME]) < 0:
             clashes.append(columns.TIME)
         if log.first_line[:1] != b"#":
-            clashes += [
-                name for name in now if name not in log.header + list(columns.TILT.values())
-            ]
+            clashes += [name for name in now if name not in log.header]
         if clashes:
             raise _other_run(path, f"its {clashes[0]!r} near step {step} does not fit")
     steps = [int(row[columns.STEP]) for row in (*later, *kept)]

@@ -38,8 +38,7 @@ def on_first_step(context: openmm.Context, program: Program, store: Store) -> No
     facts = program.facts
     _refuse_shadowing_parameters(context, program, store.integrator)
     if BAROSTAT_OFF in store:
-        strains = program.stencil.strains if program.stencil else [np.diag(facts.axes)]
-        on_plain_cutoffs(context, isotropic=np.array_equal(strains, [np.diag(facts.axes)]))
+        on_plain_cutoffs(context, isotropic=np.array_equal(program.strains, [np.diag(facts.axes)]))
         on_fixed_places(context)
     if ("kT" not in store and not program.groups) or program.inner:
         return
@@ -139,6 +138,8 @@ def on_replaced_targets(expected: dict[str, float], actual: dict[str, float]) ->
             "The loaded data was saved with barostat_active = False, so the box stays as it is. "
             "Set integrator.barostat_active, before or after loading, to choose."
         )
+    if (strain := expected.pop("strain", None)) and strain != actual["strain"]:
+        warn("The loaded data replaced the strain that deform had set. Call deform after loading.")
     for name, value in expected.items():
         words, setter, size, symbol = _words_for(name)
         if name != BAROSTAT_OFF and not math.isclose(value, actual[name], rel_tol=1e-9):
@@ -190,8 +191,7 @@ class ExchangeWatch:
 
 def on_other_cell(holder: str, theirs: tuple[str, str] | None, program: Program) -> None:
     """`theirs` is the cell and the fixed axes of an idle barostat, if we have such a cell."""
-    facts = program.facts
-    ours = program.stencil.strains if program.stencil else [np.diag(facts.axes)]
+    facts, ours = program.facts, program.strains
     if theirs == ("isotropic", ""):
         return  # A plain one is how other tools are told the pressure, whatever the cell.
     if theirs and np.array_equal(ours, list(components(*theirs, facts.dimensions).values())):

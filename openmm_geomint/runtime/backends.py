@@ -12,7 +12,7 @@ from openmm_geomint.box import centres
 from openmm_geomint.box.cell import Cell
 from openmm_geomint.box.device import DeviceCell
 from openmm_geomint.box.host import HostCell
-from openmm_geomint.box.lattice import tiltable
+from openmm_geomint.box.lattice import is_tilted, tiltable
 from openmm_geomint.box.mover import SCRATCH_NEEDED, Mover
 from openmm_geomint.box.reading import read_box, read_groups, read_positions
 from openmm_geomint.compiler.emit import IMAGES, MOVER, PREFIX
@@ -42,6 +42,7 @@ class Backend:
         self._integrator, self._store = integrator, store
         self.outer: openmm.Integrator = integrator
         self.platform = ""
+        self.can_tilt = self.must_tilt = False
         self._mover: Mover | None = None
         self._obstacle: str | None = None
         self.energy_mask = self._helper_mask = self._hidden = self._used_mask = 0
@@ -65,8 +66,9 @@ class Backend:
         helpers, self.energy_mask = centres.switch_off_helpers(system), sum(1 << g for g in spared)
         self._obstacle = _obstacle(program, platform) or self._add_mover(program, taken, spared)
         with contextlib.ExitStack() as stack:
-            if program.shears and platform not in HOST_PLATFORMS:
+            if (program.shears or self.must_tilt) and platform not in HOST_PLATFORMS:
                 stack.enter_context(tiltable(system))
+            self.can_tilt = is_tilted(system.getDefaultPeriodicBoxVectors())
             if not self._obstacle and self._mover and (group := self._mover.group) is not None:
                 stack.enter_context(
                     centres.helper_active(system, program.facts, program.bodies, group)
@@ -79,6 +81,7 @@ class Backend:
     def choose(self, context: openmm.Context, program: Program) -> None:
         self.platform, self._program = context.getPlatform().getName(), program
         self.places_sites_late = self.platform in ("Reference", "CPU")
+        self.can_tilt |= self.places_sites_late
         self._obstacle = self._obstacle or _obstacle(program, self.platform)
         self._used_mask = sum(1 << group for group in program.facts.groups)
         self._running_mask = read_groups(self._integrator) & self._used_mask

@@ -14,6 +14,7 @@ import numpy as np
 import openmm
 from openmm import _openmm as raw
 
+from openmm_geomint.box.lattice import is_tilted
 from openmm_geomint.box.reading import read_positions, read_time, settings_of, vectors_of
 from openmm_geomint.box.transaction import all_or_nothing
 from openmm_geomint.errors import SimulationError
@@ -105,6 +106,7 @@ class Loader:
     def setState(self, load: Callable[[openmm.State], None], state: openmm.State) -> None:
         if isinstance(state, openmm.State):
             state = self._without_foreign_couplings(state)
+            self._fit_box(state)
         carries_baths = openmm.State.IntegratorParameters
         if not (isinstance(state, openmm.State) and state.getDataTypes() & carries_baths):
             self._targets.follow_links()
@@ -140,6 +142,8 @@ class Loader:
                 self._store["_scheme"] = -1
 
         self._load(load_whole, "checkpoint")
+        # OpenMM would go on with the kernels for a rectangular box.
+        self._fit_box(self._context.getState())
 
     def reinitialize(self, rebuild: Callable[[bool], None], preserveState: bool) -> None:
         runtime, context = self._runtime, self._context
@@ -172,6 +176,7 @@ class Loader:
 
     def start_from(self, state: openmm.State) -> None:
         context, kinds = self._context, state.getDataTypes()
+        self._fit_box(state)
         self._targets.follow_links()
         with HeldSignals(), all_or_nothing(context):
             context.setTime(state.getTime())
@@ -201,6 +206,11 @@ class Loader:
         """Whether the State is of another kind of run, which no one would take for a restart."""
         theirs = "pressure" in saved, "_audits" in saved
         return theirs != ("pressure" in self._store, "_audits" in self._store)
+
+    def _fit_box(self, state: openmm.State) -> None:
+        """A driven shear may have tilted it."""
+        if "pressure" in self._store and is_tilted(state.getPeriodicBoxVectors()):
+            self._runtime.allow_tilt(self._context)
 
     def _maxwellian(self, state: openmm.State) -> Array:
         """Its velocities. An isokinetic run's are far wider, so they are scaled to its target."""

@@ -10,10 +10,11 @@ from dataclasses import dataclass
 
 import openmm
 
+from openmm_geomint.algebra.builder import BAROSTAT_OFF
 from openmm_geomint.algebra.parts import Part
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.box.lattice import BLOWN_UP, BoxTooSmall
-from openmm_geomint.box.reading import read_timestep, read_velocities
+from openmm_geomint.box.reading import read_count, read_timestep, read_velocities
 from openmm_geomint.compiler.emit import emit, fingerprint, listing
 from openmm_geomint.compiler.program import Program, compile_for
 from openmm_geomint.compiler.schedule import segment_cycle
@@ -22,6 +23,7 @@ from openmm_geomint.inputs.quantities import ROOM_KT
 from openmm_geomint.inputs.system import read_system
 from openmm_geomint.runtime import advice
 from openmm_geomint.runtime.backends import Backend, expected_platform
+from openmm_geomint.runtime.drive import Drive
 from openmm_geomint.runtime.energy import shares
 from openmm_geomint.runtime.inner import InnerIntegrator
 from openmm_geomint.runtime.links import idle_barostats
@@ -64,7 +66,7 @@ class Runtime:
         emit(self.program, integrator)
         self.store = Store(integrator, self.program)
         self.backend = Backend(integrator, self.store)
-        self.targets = Targets(self)
+        self.targets, self.drive = Targets(self), Drive(self)
         self._context: weakref.ref[openmm.Context] | None = None
         self._stepper: Stepper | None = None
         self._system_fits = True
@@ -167,6 +169,8 @@ class Runtime:
 
     def after_load(self) -> None:
         self._blown_up, self.has_run, self._until_check = False, False, 0
+        if self.program.holds_box:
+            self.store[BAROSTAT_OFF] = 1
         for name, value in list(self.assigned.items()):
             setattr(self.outer, name, value)
 
@@ -187,15 +191,22 @@ class Runtime:
         while True:
             with HeldSignals() as signals:
                 context = self.context()
-                stepper = self._prepare(context)
+                self._prepare(context)
                 if steps:
-                    most = min(steps, self._until_check, self.targets.follow_ramp() or steps)
-                    made = self._advance(context, stepper, most, signals)
-                    steps, self._until_check = steps - made, self._until_check - made
+                    ramp, driven = self.targets.follow_ramp(), self.drive.left
+                    stair = self.drive.follow(context) if driven else steps
+                    most = min(steps, self._until_check, ramp or steps, stair)
+                    count = read_count(context)
+                    try:
+                        made = self._advance(context, most, signals)
+                    finally:
+                        if driven:
+                            self.drive.count(read_count(context) - count)
+                    steps, self._until_check = steps - made, max(0, self._until_check - made)
             if not steps:
                 return
 
-    def _prepare(self, context: openmm.Context) -> Stepper:
+    def _prepare(self, context: openmm.Context) -> None:
         """Take in whatever the user has changed since the last call."""
         if self.inner:
             self.inner.lend_settings(self.integrator, self.backend)
@@ -206,6 +217,8 @@ class Runtime:
             # OpenMM fixes a program's force groups when it first runs.
             context.reinitialize(preserveState=True)
             self.attach(context)
+        if self.drive.left and any(self.drive.strain[k] for k in (1, 3, 4)):
+            self.allow_tilt(context)
         if self._stepper is None:
             # Lets OpenMM object to missing positions, before a move of the box supplies zeros.
             context.getState(forces=True, groups=0)
@@ -217,6 +230,16 @@ class Runtime:
             self._until_check = _STEPS_BETWEEN_CHECKS
             self.backend.find_far_molecules(context)
             advice.check_precision(context, self.program, self.store)
+
+    def allow_tilt(self, context: openmm.Context) -> None:
+        """A GPU's kernels for a rectangular box are faster, so they are replaced only at need."""
+        if not self.backend.can_tilt:
+            self.backend.must_tilt = True
+            context.reinitialize(preserveState=True)
+
+    @property
+    def stepper(self) -> Stepper:
+        assert self._stepper
         return self._stepper
 
     def _steps(self) -> Steps:
@@ -227,12 +250,10 @@ class Runtime:
         plan = program.plan_with_stops if stops else program.plan
         return (Steps if segment_cycle(plan) else PiecewiseSteps)(program, self.store, plan)
 
-    def _advance(
-        self, context: openmm.Context, stepper: Stepper, steps: int, signals: Sized
-    ) -> int:
+    def _advance(self, context: openmm.Context, steps: int, signals: Sized) -> int:
         self.has_run = True
         try:
-            made = stepper.advance(context, steps, signals)
+            made = self.stepper.advance(context, steps, signals)
             # The other platforms notice that by themselves.
             unwatched = self.backend.platform == "Reference" and read_velocities(context).sum()
             if not math.isfinite(unwatched + self.store.sum_of_momenta()):

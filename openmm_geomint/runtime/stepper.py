@@ -77,6 +77,17 @@ class Stepper:
             if self._others_move_box:
                 self._box = read_triangle(context)
 
+    def drive(self, context: openmm.Context, change: Triangle, speed_up: float) -> None:
+        """Strain the box between two steps, as a move does but in any component."""
+        cell = self._backend.cell(context, ON_STEP)
+        cell.change(change, speed_up)
+        try:
+            with self._steps.paused(context, draws=False):
+                cell.commit(any_strain=True)
+        finally:
+            self._steps.finish()
+        self._box = cell.box
+
     def _move(self, context: openmm.Context, move: Move | None) -> None:
         if move is None:
             return

@@ -46,7 +46,9 @@ class Steps:
         with _clock_stopped(context):
             self._execute(PLAIN_KICK)
 
-    def paused(self, context: openmm.Context) -> contextlib.AbstractContextManager[None]:
+    def paused(
+        self, context: openmm.Context, draws: bool = True
+    ) -> contextlib.AbstractContextManager[None]:
         """For the time of a move, in which the program runs only the device back end's steps."""
         self._at_rest = False
         self._store.write(self._orders, [1, MOVER])
@@ -125,8 +127,8 @@ class InnerSteps(Steps):
             )
 
     @contextlib.contextmanager
-    def paused(self, context: openmm.Context) -> Iterator[None]:
-        if self._program.traits.stochastic:
+    def paused(self, context: openmm.Context, draws: bool = True) -> Iterator[None]:
+        if draws and self._program.traits.stochastic:
             counters = self._store.read(self._counters)
             with _clock_stopped(context):
                 self._execute(0)

@@ -68,7 +68,9 @@ class Targets:
         self.exchanges.on_step()
         expected, self.expected = self.expected, {}
         if expected and not self._runtime.in_sampler:
-            advice.on_replaced_targets(expected, self.aims())
+            advice.on_replaced_targets(
+                expected, {"strain": self._runtime.drive.mark()} | self.aims()
+            )
 
     def aims(self) -> dict[str, float]:
         """Where the run is heading: the targets at the end of any ramp, and the box's switch."""
@@ -77,7 +79,7 @@ class Targets:
         for name in store.target_names:
             ramping = store["_ramp_steps"] and store[f"_ramp_{name}_slope"]
             aims[name] = store[f"_ramp_{name}_end" if ramping else name]
-        return aims
+        return aims | ({"strain": self._runtime.drive.mark()} if self._runtime.drive.left else {})
 
     def settings(self) -> dict[str, float]:
         """The variables that stay with the script, whatever is loaded."""

@@ -38,7 +38,7 @@ class Piston:
         scaling: str,
         strain_step: float,
         cell: str = "isotropic",
-        fixed_axes: str = "",
+        fixed_axes: shapes.Fixed = "",
         mtk: bool = True,
     ) -> None:
         if not facts.periodic:
@@ -49,10 +49,6 @@ class Piston:
         self.bodies = bodies_of(facts, scaling).sampled
         self.dimensions = d = facts.dimensions
         self.strains = shapes.components(cell, fixed_axes, d)
-        if not self.strains:
-            raise ValueError(
-                "fixed_axes leaves no axis free. Free one, or use an integrator at constant volume."
-            )
         self.stencil = VirialStencil(self.bodies, tuple(self.strains.values()), strain_step)
         free = self.bodies.count - facts.removes_momentum
         if free < 1:

@@ -20,7 +20,7 @@ from openmm_geomint.algebra.targets import STRESSES, pressure_targets
 from openmm_geomint.algebra.variables import Target, Variable
 from openmm_geomint.barostats.piston.loads import Load
 from openmm_geomint.box.cell import Cell
-from openmm_geomint.box.lattice import LOWER, matrix
+from openmm_geomint.box.lattice import LOWER, matrix, nearest_basis
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs.quantities import Quantity, number
 from openmm_geomint.inputs.system import Array
@@ -82,8 +82,7 @@ def referred_to(vectors: Quantity, box: Array) -> dict[str, float]:
 
 def _deformation(reference: Array, box: Array, last: Array) -> Array:
     """F, for the basis of the box that is nearest to the reference cell deformed by `last`."""
-    shifts = np.eye(3) + np.tril(np.round(reference @ last @ np.linalg.inv(box)), -1)
-    return np.asarray(np.linalg.solve(reference, shifts @ box))
+    return np.asarray(np.linalg.solve(reference, nearest_basis(box, reference @ last)))
 
 
 class _Deformation(Action):
