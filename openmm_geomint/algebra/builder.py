@@ -12,6 +12,7 @@ from openmm_geomint.algebra.statements import (
     Assign,
     Block,
     Builtin,
+    Factor,
     Host,
     Labelled,
     Loop,
@@ -57,6 +58,13 @@ class Time:
     def __str__(self) -> str:
         return self.symbol if self.factor == 1 else f"({self.factor!r}*{self.symbol})"
 
+    def in_words(self) -> str:
+        """As a paper would write it. A variable holds the time of one turn of a loop."""
+        symbol = "dt" if self.symbol == "dt" else "h"
+        if 0 < self.factor < 1 and math.isclose(parts := 1 / self.factor, round(parts)):
+            return f"{symbol}/{round(parts)}"
+        return symbol if self.factor == 1 else f"{self.factor:.4g} {symbol}"
+
 
 class Builder:
     """What a propagator writes its updates into.
@@ -91,7 +99,7 @@ class Builder:
         """The length of the stride that saved data depends on."""
         self.bias_group: int | None = None
         self._bathed = False
-        self._label, self._label_holds = "", False
+        self._label, self._label_holds = Factor(), False
         self._blocks: list[list[Statement]] = [[]]
         self._measurements: dict[Action, tuple[str, ...]] = {}
         self._draws: list[Statement] = []
@@ -137,15 +145,16 @@ class Builder:
 
     def apply(self, propagator: "Propagator", t: Time) -> None:
         """Add another propagator's updates, for the time `t`."""
-        with self.labelled(propagator.label):
+        with self.labelled(propagator.label, t=t):
             propagator.enter(self, t)
 
     @contextmanager
-    def labelled(self, label: str, weakly: bool = False) -> Iterator[None]:
+    def labelled(self, label: str, weakly: bool = False, t: Time | None = None) -> Iterator[None]:
         """Name what is added inside the block. The outermost name holds, unless it is weak."""
         outer = self._label, self._label_holds
         if label and not self._label_holds:
-            self._label, self._label_holds = label, not weakly
+            self._label, self._label_holds = Factor(label), not weakly
+            self._label.time = "update" if weakly else t.in_words() if t else ""
         try:
             yield
         finally:
@@ -219,7 +228,7 @@ class Builder:
                 "Use Repeat, which stays a loop, instead of spelling repetitions out."
             )
         for s in statements:
-            bare = isinstance(s, Labelled) and not s.label
+            bare = isinstance(s, Labelled) and not (s.label or isinstance(s, Loop))
             self._blocks[-1].append(replace(s, label=self._label) if bare else s)  # type: ignore
 
     def assign(self, target: str, expression: str) -> None:
@@ -288,7 +297,7 @@ class Builder:
     def loop(self, body: list[Statement], count: int | str) -> Block:
         if isinstance(count, int) and count <= 1:
             return tuple(body) * count
-        return (Loop(tuple(body), count, self.temporary()),)
+        return (Loop(tuple(body), count, self.temporary(), label=self._label),)
 
     def step(self, body: list[Statement]) -> list[Statement]:
         """Make one time step of `body`, unless it is a stride and so has its own."""

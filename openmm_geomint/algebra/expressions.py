@@ -10,7 +10,7 @@ import re
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 from types import CodeType
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -50,6 +50,7 @@ _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub)
 _KEYWORD = re.compile(rf"\b({'|'.join(keyword.kwlist)})\b")
 _RECIPROCALS = {"recip": "", "sec": "cos", "csc": "sin", "cot": "tan"}
 _ESCAPE = "__keyword"
+_LONGEST, _DEEPEST = 100_000, 200
 _FORCE = re.compile(r"(f|energy)([12]?\d|3[01])?")
 
 
@@ -199,6 +200,7 @@ def degree(text: str, name: str) -> float | None:
     return of(_parse(text))
 
 
+@lru_cache(maxsize=4096)
 def is_translation(text: str, name: str) -> bool:
     """Whether the expression is `name` plus something that does not depend on it."""
     match _parse(text):
@@ -217,6 +219,7 @@ def _code(text: str) -> CodeType:
     return compile(as_python(text), "<expression>", "eval")
 
 
+@lru_cache(maxsize=4096)
 def as_python(text: str) -> str:
     return ast.unparse(_parse(text))
 
@@ -232,9 +235,15 @@ def define(source: str, objects: Mapping[str, Any], on_floats: bool) -> Any:
 def _parse(text: str) -> ast.expr:
     source = _KEYWORD.sub(rf"\1{_ESCAPE}", " ".join(text.split())).replace("^", "**")
     try:
-        tree = ast.parse(source, mode="eval").body
+        tree = ast.parse(source, mode="eval").body if len(text) <= _LONGEST else _too_large()
+    except (RecursionError, MemoryError):
+        _too_large()
     except SyntaxError as error:
+        if "too many nested" in error.msg:
+            _too_large()
         raise ValueError(f"Cannot read the expression {text!r}: {error.msg}.") from None
+    if len(text) > _DEEPEST:
+        _check_depth(tree)
     for node in ast.walk(tree):
         if isinstance(node, ast.Call):
             if FUNCTIONS.get(_called(node)) != len(node.args):
@@ -251,6 +260,21 @@ def _parse(text: str) -> ast.expr:
                 "and + - * / ^."
             )
     return tree
+
+
+def _check_depth(tree: ast.AST) -> None:
+    level = [tree]
+    for _ in range(_DEEPEST):
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+    if level:
+        _too_large()
+
+
+def _too_large() -> NoReturn:
+    raise ValueError(
+        f"An expression may have {_LONGEST} characters with its definitions written out, and be "
+        f"{_DEEPEST} operations deep. Compute its parts in variables of their own."
+    ) from None
 
 
 def _spell(node: ast.expr) -> str:

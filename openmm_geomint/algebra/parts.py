@@ -12,6 +12,7 @@ import numpy as np
 
 from openmm_geomint.errors import SimulationError
 
+MOST_DEPTH, MOST_PARTS = 100, 50_000
 _CLASSES: dict[str, type["Part"]] = {}
 _Part = TypeVar("_Part", bound="Part")
 
@@ -31,9 +32,28 @@ class Part:
             check()
 
 
+def within_limits(part: _Part) -> _Part:
+    """Refuse, level by level, what would take ages or overflow the stack to go through."""
+    level: list[Any] = [part]
+    size = 0
+    for _ in range(MOST_DEPTH + 1):
+        fields = [
+            getattr(p, name) for p in level if isinstance(p, Part) for name in _fields(type(p))
+        ]
+        items = (item for x in fields for item in (x if isinstance(x, list | tuple) else [x]))
+        if not (level := [item for item in items if isinstance(item, Part)]):
+            return part
+        if (size := size + len(level)) > MOST_PARTS:
+            break
+    raise ValueError(
+        f"A scheme may be {MOST_DEPTH} levels deep and have {MOST_PARTS} parts, counting each use "
+        "of one. Use one Repeat in place of nested or spelt-out repetitions."
+    )
+
+
 def rebuilt(part: _Part) -> _Part:
     """A copy, checked afresh in case an attribute was changed after it was made."""
-    classes = {_name(cls): cls for cls in _classes_in(part)}
+    classes = {_name(cls): cls for cls in _classes_in(within_limits(part))}
     copy: _Part = decode(encode(part, strict=False), classes)
     encode(copy)  # refuses what the constructors left that cannot be saved
     return copy

@@ -17,6 +17,12 @@ def _inputs(*texts: str) -> Names:
     return read | {"x", "box"} if any(map(expressions.is_force, read)) else read
 
 
+class Factor(str):
+    """The name of a propagator in one place of a factorisation, with the time that it covers."""
+
+    time = ""
+
+
 @dataclass(frozen=True)
 class Labelled:
     label: str = field(default="", compare=False, kw_only=True)
@@ -109,7 +115,7 @@ class _Nest:
 
 
 @dataclass(frozen=True)
-class Loop(_Nest):
+class Loop(_Nest, Labelled):
     """Run the body `count` times: a number, or the variable that holds one.
 
     The optimiser counts on one turn at least. Only `Builder.refresh` may make none, which is safe
@@ -205,7 +211,7 @@ def rename(block: Block, new: Mapping[str, str]) -> Block:
                 return replace(s, inputs=(*map(text, inputs),), outputs=(*map(name, outputs),))
             case Loop(body, count, counter):
                 count = name(count) if isinstance(count, str) else count
-                return Loop(rename(body, new), count, name(counter))
+                return Loop(rename(body, new), count, name(counter), label=s.label)
             case Step(body):
                 return Step(rename(body, new))
         return s

@@ -41,4 +41,4 @@ class LangevinPiston(PistonBarostat):
             noise = builder.noise(p.replace("p_", "noise_", 1))
             new = f"({kept}*{p} + sqrt((1 - {kept}^2)*{W}*{coupling.kT})*{noise})"
             flows.append(Flow({"piston_heat": f"piston_heat + ({p}^2 - {new}^2)/(2*{W})", p: new}))
-        return Named("the piston's friction and noise", Together(*flows))
+        return Named("piston friction and noise", Together(*flows))

@@ -96,7 +96,7 @@ class MTKBarostat(PistonBarostat):
         scaled = dict.fromkeys(coupling.momenta, 1)
         flow = chain.propagator(scaled, self.chain_substeps, self.chain_stages)
         stirs = stirring(piston.weights, chain)
-        return combinators.Named("the piston's chain", combinators.Trotter(*stirs, flow))
+        return combinators.Named("piston chain", combinators.Trotter(*stirs, flow))
 
     def scheme(self, builder: Builder, steps: Steps) -> Propagator:
         """With the settings of Tuckerman et al. (2006), their every-step scheme."""

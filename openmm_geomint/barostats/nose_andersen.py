@@ -73,7 +73,7 @@ class AndersenPiston(BarostatWithMass):
 class _SharedLink(OneLink, Thermostat):
     """While the box is held, the bath serves one degree of freedom less than eta1 counts."""
 
-    label = "the bath of particles and piston"
+    label = "bath"
 
     def advance(self, builder: Builder, t: Time) -> None:
         link = self.link(builder, f" + select({BAROSTAT_OFF}, kT, p_volume^2/volume_mass)", dof=1)
@@ -86,7 +86,7 @@ class _SharedLink(OneLink, Thermostat):
 
 class _Grow(PistonAction, Propagator):
     reads = writes = frozenset({"x", "v", "box"})
-    label = "the piston strains the box"
+    label = "strain"
 
     def advance(self, builder: Builder, t: Time) -> None:
         builder.call(self, f"{t}*p_volume/volume_mass", outputs=("box_volume",))
@@ -105,7 +105,7 @@ class _Grow(PistonAction, Propagator):
 class _Kick(Propagator):
     coupling: Coupling
     tune: TunePiston
-    label = "the pressure kicks the piston"
+    label = "piston kick"
 
     def advance(self, builder: Builder, t: Time) -> None:
         force = self.coupling.forces(self.tune)["eps"]

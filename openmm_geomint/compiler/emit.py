@@ -165,7 +165,7 @@ def emit(program: Program, integrator: openmm.CustomIntegrator) -> None:
         add(_counters(program))
 
 
-def listing(program: Program) -> list[object]:
+def emitted(program: Program) -> list[object]:
     """Equal for two programs that OpenMM cannot tell apart."""
     bare = openmm.CustomIntegrator(1)
     emit(program, bare)

@@ -10,6 +10,7 @@ import openmm
 from openmm_geomint.algebra.builder import BAROSTAT_OFF, SETTING, Builder, Time
 from openmm_geomint.algebra.combinators import require_propagator
 from openmm_geomint.algebra.expressions import RANDOM
+from openmm_geomint.algebra.parts import within_limits
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.algebra.statements import (
     Assign,
@@ -17,6 +18,7 @@ from openmm_geomint.algebra.statements import (
     Loop,
     Step,
     actions,
+    count_steps,
     evaluated_groups,
     inputs_of,
     walk,
@@ -32,12 +34,12 @@ from openmm_geomint.compiler.passes.joining import Joints, join
 from openmm_geomint.compiler.passes.registers import allocate, register
 from openmm_geomint.compiler.passes.scalings import fold_scalings
 from openmm_geomint.compiler.passes.unrolling import unroll
-from openmm_geomint.compiler.printing import lines
+from openmm_geomint.compiler.printing import factorisation, lines
 from openmm_geomint.compiler.schedule import Plan, Scheduler, is_plain
 from openmm_geomint.inputs.bodies import Bodies, bodies_of
 from openmm_geomint.inputs.system import Array, SystemFacts, read_system
 
-MOST_WORK = 1_000_000
+MOST_WORK, MOST_LOOPS = 1_000_000, 14
 
 
 @dataclass(frozen=True)
@@ -56,13 +58,14 @@ class Traits:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Program:
-    """A scheme compiled for one System. Print it to see its statements and its costs."""
+    """A scheme compiled for one System. Print it to see its factorisation and its costs."""
 
     variables: tuple[Variable, ...]
     """Its baths, its piston and its settings."""
     costs: Costs
     """The counts of what one time step takes."""
     facts: SystemFacts
+    factorisation: list[str]
     block: Block
     registers: int
     segments: tuple[Block, ...]
@@ -162,7 +165,12 @@ class Program:
         return min((action.strain_step for action in actions(self.block)), default=math.inf)
 
     def __str__(self) -> str:
-        return "\n".join([*lines(self.block), "", "Per time step:", str(self.costs)])
+        title = "Each factor is exp(iL t) for the named part and time, and the left one acts first."
+        return "\n".join([title, *self.factorisation, "", "Per time step:", str(self.costs)])
+
+    def listing(self) -> str:
+        """Every statement after optimisation, under the name of the flow that it comes from."""
+        return "\n".join(lines(self.block))
 
 
 def compile_scheme(
@@ -182,7 +190,7 @@ def compile_scheme(
     >>> program.costs.force_evaluations
     1.0
     """
-    return compile_for(read_system(system, dimensions), scheme, optimise)
+    return compile_for(read_system(system, dimensions), within_limits(scheme), optimise)
 
 
 def compile_for(
@@ -206,6 +214,12 @@ def compile_for(
     validate.check_scheme(builder)
 
     block = builder.block
+    if _work(block) > MOST_WORK * count_steps(block):
+        raise ValueError(
+            f"One time step would run more than {MOST_WORK} statements. Use fewer substeps."
+        )
+    if max(_nesting(s.body) for s in walk(block) if isinstance(s, Step)) > MOST_LOOPS:
+        raise ValueError(f"A time step may have {MOST_LOOPS} loops inside each other. Merge some.")
     if optimise:
         block = constraints.drop_needless(block, builder.per_dof)
         block = fold_scalings(block, builder.per_dof, builder.temporary)
@@ -219,10 +233,6 @@ def compile_for(
     scheduler = Scheduler(frozenset({*builder.variables, *builder.notes}))
     plan = scheduler.plan(block)
     plan_with_stops = scheduler.plan(block, stop_for_sites=True)
-    if _work(block) > MOST_WORK * len(plan):
-        raise ValueError(
-            f"One time step would run more than {MOST_WORK} statements. Use fewer substeps."
-        )
     segments = unroll(tuple(scheduler.segments))
     joints = join(segments, plan, plan_with_stops) if optimise else None
     stencil = next((action.stencil for action in actions(block) if action.stencil), None)
@@ -233,6 +243,7 @@ def compile_for(
         variables,
         count_costs(block, plan, facts, variables, joints, None if host_only else stencil),
         facts,
+        factorisation(builder.block),
         block,
         registers,
         segments,
@@ -284,3 +295,7 @@ def _work(block: Block) -> int:
         turns = s.count if isinstance(s, Loop) and isinstance(s.count, int) else 1
         total += turns * _work(s.body) if isinstance(s, Loop | Step) else 1
     return total
+
+
+def _nesting(block: Block) -> int:
+    return max((1 + _nesting(s.body) for s in block if isinstance(s, Loop)), default=0)

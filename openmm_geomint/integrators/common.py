@@ -30,7 +30,7 @@ class Common(Accessors):
 
     @property
     def program(self) -> Program:
-        """The compiled scheme. Print it to see its statements and its costs."""
+        """The compiled scheme. Print it to see its factorisation and its costs."""
         return self._runtime.program
 
     @property

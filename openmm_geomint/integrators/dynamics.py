@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from openmm_geomint.algebra.builder import Builder, Time
-from openmm_geomint.algebra.combinators import MOST_INTERVAL, Composite, require_propagator
+from openmm_geomint.algebra.combinators import MOST_INTERVAL, Composite, Stride, require_propagator
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.algebra.respa import as_pairs, read_levels
 from openmm_geomint.barostats.base import Barostat
@@ -20,6 +20,15 @@ _MOST_STRIDED_LEVELS = 3
 _LONG_INTERVALS = 25, 15
 
 
+def require_barostat(barostat: object) -> Barostat | None:
+    if barostat is None or isinstance(barostat, Barostat):
+        return barostat
+    raise TypeError(
+        "barostat must be an MTKBarostat, a LangevinPiston, another Barostat or None, "
+        f"but got {barostat!r}."
+    )
+
+
 @dataclass
 class Dynamics(Composite):
     thermostat: Propagator | WholeStepThermostat | None
@@ -30,11 +39,7 @@ class Dynamics(Composite):
     thermostat_interval: int = 1
 
     def __post_init__(self) -> None:
-        if not isinstance(self.barostat, Barostat | None):
-            raise TypeError(
-                "barostat must be an MTKBarostat, a LangevinPiston, another Barostat or None, "
-                f"but got {self.barostat!r}."
-            )
+        require_barostat(self.barostat)
         choice("thermostat_position", self.thermostat_position, POSITIONS)
         if isinstance(self.thermostat, WholeStepThermostat):
             self._check_whole_step(self.thermostat)
@@ -108,3 +113,25 @@ class Dynamics(Composite):
                 f"bias.setForceGroup({self.bias_group}) and add the bias to the System first, or "
                 "name its group with bias_group."
             )
+
+
+@dataclass
+class UnderBarostat(Composite):
+    """Any scheme for the particles, with the moves of a barostat between its time steps."""
+
+    scheme: Propagator
+    barostat: Barostat
+
+    def __post_init__(self) -> None:
+        period = self.scheme.interval if isinstance(self.scheme, Stride) else 1
+        if self.barostat.interval % period:
+            raise ValueError(
+                f"The barostat's interval, {self.barostat.interval}, must be a multiple of the "
+                f"scheme's Stride, {period}."
+            )
+
+    def advance(self, builder: Builder, t: Time) -> None:
+        with builder.capture() as block:
+            builder.apply(self.scheme, t)
+        steps = Steps(tuple(block), builder.variables.get("kT"))
+        builder.apply(self.barostat.scheme(builder, steps), t)

@@ -10,6 +10,7 @@ from openmm import unit
 from openmm_geomint.algebra.combinators import require_propagator
 from openmm_geomint.algebra.parts import rebuilt
 from openmm_geomint.algebra.propagator import Propagator
+from openmm_geomint.barostats.base import Barostat
 from openmm_geomint.box.reading import only
 from openmm_geomint.compiler.program import Traits
 from openmm_geomint.inputs import quantities
@@ -17,6 +18,7 @@ from openmm_geomint.inputs.quantities import Quantity
 from openmm_geomint.inputs.system import require_system
 from openmm_geomint.integrators.accessors import only_with
 from openmm_geomint.integrators.common import Common
+from openmm_geomint.integrators.dynamics import UnderBarostat, require_barostat
 from openmm_geomint.runtime import energy, saving
 from openmm_geomint.runtime.runtime import Recipe, Runtime
 
@@ -45,6 +47,8 @@ class SchemeIntegrator(_TakesSystem, Common, openmm.CustomIntegrator):
         One time step, or a Stride of them.
     timestep
         The time step (ps).
+    barostat
+        It moves the box between the scheme's steps, at the scheme's variable ``kT`` if it has one.
     dimensions
         With 1 or 2, particles move along x, or along x and y, only.
     optimise
@@ -65,11 +69,15 @@ class SchemeIntegrator(_TakesSystem, Common, openmm.CustomIntegrator):
         scheme: Propagator,
         timestep: Quantity,
         *,
+        barostat: Barostat | None = None,
         dimensions: int = 3,
         optimise: bool = True,
     ) -> None:
         require_system(system)
-        scheme = rebuilt(require_propagator("scheme", scheme, stride=True))
+        require_propagator("scheme", scheme, stride=True)
+        if barostat := require_barostat(barostat):
+            scheme = UnderBarostat(scheme, barostat.following(system))
+        scheme = rebuilt(scheme)
         super().__init__(quantities.positive("timestep", timestep, unit.picosecond))
         dimensions = quantities.count("dimensions", dimensions, most=3)
         recipe = Recipe(scheme, dimensions, bool(optimise))

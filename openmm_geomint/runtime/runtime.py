@@ -15,7 +15,7 @@ from openmm_geomint.algebra.parts import Part
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.box.lattice import BLOWN_UP, BoxTooSmall
 from openmm_geomint.box.reading import read_count, read_timestep, read_velocities
-from openmm_geomint.compiler.emit import emit, fingerprint, listing
+from openmm_geomint.compiler.emit import emit, emitted, fingerprint
 from openmm_geomint.compiler.program import Program, compile_for
 from openmm_geomint.compiler.schedule import segment_cycle
 from openmm_geomint.errors import SimulationError
@@ -129,7 +129,7 @@ class Runtime:
             program = compile_for(facts, recipe.scheme, recipe.optimise)
             alike = len(facts.masses) == len(old.facts.masses)
             alike &= fingerprint(program) == fingerprint(old)
-            same = alike and listing(program) == listing(old)
+            same = alike and emitted(program) == emitted(old)
             if not (same or (alike and may_rewrite and not self.inner)):
                 raise SimulationError(
                     "The System is not the one that this integrator was built for: its particles, "

@@ -84,7 +84,7 @@ def large() -> Case:
     """GPU platforms build a neighbour list only for more than 3,000 atoms."""
     model = models.lennard_jones_fluid(3200, density=0.8, cutoff=2.0)
     state = _start(model.system, model.positions, 170, molecule=1)
-    return Case("large", model.system, *state, 170, 500, 0.002, {})
+    return Case("large", model.system, *state, 170, 500, 0.002, {"barostat_interval": 10})
 
 
 def _start(

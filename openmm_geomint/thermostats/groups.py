@@ -97,7 +97,7 @@ class Groups(Composite):
             removes_momentum=False,
         )
         with builder.aside(part) as (variables, notes), builder.capture() as body:
-            with builder.labelled(f"{member.label} of group {k}"):
+            with builder.labelled(f"{member.label} of group {k}", t=t):
                 builder.apply(Repeat(member, 1 if member.exact else self.substeps), t)
             # The compiler would not see that the confined statements are scalings.
             block = fold_scalings(tuple(body), builder.per_dof, builder.temporary)

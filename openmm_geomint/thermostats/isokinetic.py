@@ -100,7 +100,7 @@ class Isokinetic(WholeStepThermostat):
 class _Noise(Propagator):
     friction: float
     time: float
-    label = "the baths' friction and noise"
+    label = "bath friction and noise"
 
     def advance(self, builder: Builder, t: Time) -> None:
         builder.declare(Variable("heat", per_dof=True, energy="heat"))

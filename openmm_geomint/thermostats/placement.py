@@ -79,4 +79,5 @@ class _Longer(Composite):
             bath = Subdivide(bath, _FEWEST_SUBSTEPS, repr(_SUBSTEPS_IN_ITS_TIME / time))
         else:
             bath = Repeat(bath, self.times)
-        builder.apply(bath, t * self.times)
+        with builder.labelled(self.bath.label, t=t * self.times):
+            builder.apply(bath, t * self.times)

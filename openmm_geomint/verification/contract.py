@@ -8,29 +8,43 @@ import numpy as np
 import openmm
 
 from openmm_geomint.algebra.propagator import Propagator
+from openmm_geomint.analysis.results import with_error
 from openmm_geomint.barostats.base import Barostat
+from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs.quantities import BOLTZMANN, plain
 from openmm_geomint.integrators.general import GeometricIntegrator
 from openmm_geomint.integrators.restoring import restore_integrator
 from openmm_geomint.integrators.scheme import SchemeIntegrator
+from openmm_geomint.observables.baths import Baths
 from openmm_geomint.observables.observer import Observer
 from openmm_geomint.thermostats.base import Bath
 from openmm_geomint.thermostats.nose_hoover_chain import NoseHooverChain
 from openmm_geomint.verification.copies import reference_context
 from openmm_geomint.verification.phase import PhaseSpace, distances
 from openmm_geomint.verification.suite import verify
-from openmm_geomint.verification.verdict import FAIL, PASS, Check, Verdict
+from openmm_geomint.verification.verdict import FAIL, NOT_APPLICABLE, PASS, Check, Verdict
 
 _TIMESTEP, _REFINEMENT, _ROUNDING = 0.002, 8, 1e-9
+_SAMPLES, _SPACING = 250, 50
 _START = np.array([[0.1, 0.1, 0.1], [0.26, 0.22, 0.1], [0.5, 0.3, 0.3], [0.5, 0.46, 0.42]])
 
 
+class _ContractVerdict(Verdict):
+    def _conclusion(self) -> str:
+        if self.status != PASS:
+            return super()._conclusion()
+        return (
+            "PASS: The method passes the checks below, on four atoms. That does not show that it "
+            "samples its ensemble, so run verify on a real System too."
+        )
+
+
 def check_contract(method: Any) -> Verdict:
-    """Check a new method's reversal, order, Jacobian, conserved energy and restarts.
+    """Check a new method's reversal, order, Jacobian, conserved energy, restarts and temperature.
 
     The checks run on four atoms with smooth forces in the groups 0 and 1, and take seconds. A
-    method that draws random numbers gets the last two only. They do not show that a method is
-    ergodic: run `verify` on a real System for that.
+    method that draws random numbers gets the last three only. They do not show that a method
+    samples its ensemble: run `verify` on a real System for that.
 
     Parameters
     ----------
@@ -53,7 +67,8 @@ def check_contract(method: Any) -> Verdict:
     context = _start(build(system := _system()), system)
     found = verify(context, checks=["reversibility", "order", "jacobian"])
     more = {"energy": _check_energy(context), "restart": _check_restart(context)}
-    verdict = Verdict(found.subject, {**found.checks, **more}, found.notes)
+    more["temperature"] = _check_temperature(context)
+    verdict = _ContractVerdict(found.subject, {**found.checks, **more}, found.notes)
     if not verdict:
         raise AssertionError(repr(verdict))
     return verdict
@@ -103,27 +118,74 @@ def _start(integrator: Any, system: openmm.System) -> openmm.Context:
 
 def _check_energy(context: openmm.Context) -> Check:
     space, saved, spreads = PhaseSpace(Observer(context)), context.createCheckpoint(), []
-    random = space.integrator.traits.stochastic
+    random, start = space.integrator.traits.stochastic, _whole_state(context)
     for factor in (1, _REFINEMENT):
         space.refine(factor)
-        energies, totals = [], []
-        for _ in range(60 if random else 6):
-            energies.append(plain(space.integrator.conserved_energy()))
-            totals.append(sum(space.run.energies()))
-            space.integrator.step(factor * (max(space.run.period, 4) if random else space.span))
-        spread = np.abs(np.diff(energies)).mean() if random else np.ptp(energies)
-        spreads.append(float(spread) / (300 * BOLTZMANN))
+        changes, flows = [], []
+        for _ in range(4 if random else 1):
+            # Unlike a checkpoint, a State does not repeat the noise.
+            context.setState(start)
+            energies, totals = [], []
+            for _ in range(16 if random else 6):
+                energies.append(plain(space.integrator.conserved_energy()))
+                totals.append(sum(space.run.energies()))
+                space.integrator.step(factor * (max(space.run.period, 4) if random else space.span))
+            changes.append(np.abs(np.diff(energies)).mean() if random else np.ptp(energies))
+            flows.append(np.abs(np.diff(totals)).mean())
+        spreads.append(float(np.mean(changes)) / (300 * BOLTZMANN))
         context.loadCheckpoint(saved)
     space.refine(1)
     coarse, fine = spreads
     summary = f"It varies by {coarse:.1e} kT, and by {fine:.1e} at an eighth of the step."
     # With noise the error is random and of low order, but unbooked heat would be neither small
     # beside the heat that flows nor any smaller at a shorter step.
-    small = 0.02 * np.abs(np.diff(totals)).mean() / (300 * BOLTZMANN)
+    small = 0.02 * np.mean(flows) / (300 * BOLTZMANN)
     if fine < (max(coarse / 2, small) if random else max(coarse / _REFINEMENT, _ROUNDING)):
         return Check(PASS, summary, {"spread": coarse})
     advice = " A variable's energy is missing or wrong, or some heat is not booked."
     return Check(FAIL, summary + advice, {"spread": coarse})
+
+
+def _whole_state(context: openmm.Context) -> openmm.State:
+    return context.getState(positions=True, velocities=True, integratorParameters=True)
+
+
+def _check_temperature(context: openmm.Context) -> Check:
+    """Runs that start cold and hot must meet at the target, and so must a piston with noise."""
+    integrator, start, means = context.getIntegrator(), _whole_state(context), []
+    if not (hasattr(integrator, "getTemperature") and integrator.traits.stochastic):
+        return Check(NOT_APPLICABLE, "The method has no target temperature, or draws no noise.")
+    target, baths = float(plain(integrator.getTemperature())), Baths(integrator)
+    pistons = [p for p in baths.momenta if p.name.startswith("p_eps")]
+
+    def measure() -> list[Any]:
+        integrator.step(_SPACING)
+        found = [np.mean([baths.thermal_energy(p) / BOLTZMANN for p in pistons])] if pistons else []
+        return [plain(integrator.computeSystemTemperature()), *found]
+
+    for seed, factor in enumerate((0.3, 2), 1):
+        context.setState(start)
+        context.setVelocitiesToTemperature(factor * target, seed)
+        try:
+            rows = np.array([measure() for _ in range(_SAMPLES)])[_SAMPLES // 5 :]
+        except SimulationError:
+            return Check(
+                NOT_APPLICABLE, "Four atoms do not hold the cell in shape for long enough."
+            )
+        means += [block.mean(axis=0) / target for block in np.array_split(rows, 5)]
+    ratios, errors = np.mean(means, axis=0), np.std(means, axis=0, ddof=1) / np.sqrt(len(means))
+    parts = zip(("particles", "piston"), ratios, errors, strict=False)
+    summary = " ".join(
+        f"That of the {x} is {with_error(r, e)} times the target." for x, r, e in parts
+    )
+    # In logarithms, since the scatter of a wrong bath grows with its temperature.
+    if (np.abs(np.log(ratios)) > 0.1 + 4 * errors / ratios).any():
+        return Check(
+            FAIL, f"{summary} The noise does not balance the friction.", {"ratio": ratios[0]}
+        )
+    if (errors / ratios > 0.25).any():
+        return Check(NOT_APPLICABLE, f"{summary} The bath is too weak to tell in so short a run.")
+    return Check(PASS, summary, {"ratio": ratios[0]})
 
 
 def _check_restart(context: openmm.Context) -> Check:

@@ -83,7 +83,7 @@ def _wait_for_friction(space: PhaseSpace) -> None:
 
 def _spells_out(integrator: SchemeIntegrator, dof: int) -> bool:
     text = " ".join(
-        [str(integrator.program), *(v.log_metric for v in integrator.program.variables)]
+        [integrator.program.listing(), *(v.log_metric for v in integrator.program.variables)]
     )
     return bool(re.search(rf"(?<![\w.]){dof}(\.0)?(?![\w.])", text))
 

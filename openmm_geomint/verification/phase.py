@@ -34,7 +34,7 @@ class PhaseSpace:
         store = runtime_of(self.integrator).store
         store.update({name: 1 for name in ("hold_H0", FREEZE_ADAPTATION) if name in store})
 
-    def refine(self, factor: int) -> None:
+    def refine(self, factor: float) -> None:
         self.integrator.setStepSize(self.timestep / factor)
 
     def read(self) -> Point:

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from openmm_geomint.box.transaction import rewound
+from openmm_geomint.inputs.system import Array
 from openmm_geomint.verification.phase import (
     POSITIONS,
     VELOCITIES,
@@ -20,7 +21,7 @@ _EXACT = 1e-6
 _NUDGE = 1e-12
 _TRIES = 5
 _WORSE = (PASS, INCONCLUSIVE, FAIL)
-_REFINEMENTS = (1, 2, 4, 8)
+_REFINEMENTS, _COARSENINGS = (1, 2, 4, 8), (1, 4, 16)
 _ROUNDING = 1e-10
 _ORDER_SLACK = 0.3
 _AT_REST = Check(INCONCLUSIVE, "Nothing moves. Give the particles velocities.")
@@ -103,31 +104,49 @@ def _path(space: PhaseSpace, steps: int) -> list[Point]:
 def check_order(space: PhaseSpace, reversible: bool) -> Check:
     """The same stretch of time with ever shorter steps: each halving shrinks the change by 2^p."""
     space.settle()
-    saved, ends = space.context.createCheckpoint(), []
-    scales = excursions(_path(space, space.span))
+    # A method of high order needs longer steps before its error rises above rounding.
+    for coarsening in _COARSENINGS:
+        try:
+            changes = _changes(space, coarsening)
+        except ValueError:
+            break
+        if changes is None:
+            return _AT_REST
+        if orders := [float(np.log2(a / b)) for a, b in pairwise(changes) if min(a, b) > _ROUNDING]:
+            return _report_order(space, changes, orders, coarsening, reversible)
+    return Check(INCONCLUSIVE, "The error is down at rounding, even at a far longer time step.")
+
+
+def _changes(space: PhaseSpace, coarsening: int) -> Array | None:
+    """How much the end of a run changes each time that the step is halved."""
+    ends = []
+    with rewound(space.context):
+        scales = excursions(_path(space, space.span))
+    try:
+        for factor in _REFINEMENTS:
+            with rewound(space.context):
+                space.refine(factor / coarsening)
+                space.integrator.step(space.span * factor)
+                ends.append(space.read())
+    finally:
+        space.refine(1)
     if POSITIONS not in scales:
-        return _AT_REST
-    for factor in _REFINEMENTS:
-        space.context.loadCheckpoint(saved)
-        space.refine(factor)
-        space.integrator.step(space.span * factor)
-        ends.append(space.read())
-    space.context.loadCheckpoint(saved)
-    space.refine(1)
+        return None
     # The baths act on the particles, so a fault of theirs shows here too.
     scales = {name: scales[name] for name in (POSITIONS, VELOCITIES) if name in scales}
-    changes = np.array([max(relative(a, b, scales).values()) for a, b in pairwise(ends)])
-    orders = [float(np.log2(a / b)) for a, b in pairwise(changes) if min(a, b) > _ROUNDING]
-    if not orders:
-        return Check(INCONCLUSIVE, "The error is down at rounding. Use a longer time step.")
+    return np.array([max(relative(a, b, scales).values()) for a, b in pairwise(ends)])
 
+
+def _report_order(
+    space: PhaseSpace, changes: Array, orders: list[float], coarsening: int, reversible: bool
+) -> Check:
     expected = max(2, space.integrator.traits.order or 2)
     status, comment = _judge_order(orders, expected, reversible)
     summary = (
         f"As the step is halved, the order is {' and then '.join(f'{x:.2f}' for x in orders)}. It "
         f"should be at least {expected}.{comment}"
     )
-    steps = 1000 * space.timestep / np.array(_REFINEMENTS[:-1])
+    steps = 1000 * coarsening * space.timestep / np.array(_REFINEMENTS[:-1])
     traces = [
         Trace("measured", steps, np.maximum(changes, 1e-17), "o"),
         Trace(f"order {expected}", steps, changes[0] * (steps / steps[0]) ** expected, "k--"),

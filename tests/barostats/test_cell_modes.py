@@ -53,7 +53,7 @@ def test_each_component_costs_two_evaluations_in_a_stride(mode):
     system = toy()
     system.addForce(openmm.PythonForce(count_call))
     # The box must not shrink to a new low, where its stiffness is measured again.
-    integrator, _ = start(system, pressure=0, **options)
+    integrator, _ = start(system, pressure=0, barostat_interval=20, **options)
     integrator.step(20 * 9)
     CALLS.clear()
     integrator.step(20 * 5)
@@ -183,14 +183,10 @@ def test_reduction_keeps_the_lattice_whichever_tilts_are_too_large():
         assert_same(change, np.eye(3) + np.tril(change.round(), -1), 1e-12)
 
 
-def test_a_rectangular_box_can_tilt_on_opencl_or_the_error_says_how():
+def test_a_rectangular_box_can_tilt_on_opencl():
     system = toy()
     integrator = MTKIntegrator(system, 250, 60, 0.002, cell="flexible", barostat_interval=2)
     system.setDefaultPeriodicBoxVectors(*np.eye(3) * 1.5)
-    context = context_for(system, integrator, TOY_POSITIONS, 400, "OpenCL")
-    with pytest.raises(SimulationError, match="before making the integrator"):
-        integrator.step(20)
-    integrator = MTKIntegrator(system, 250, 60, 0.002, cell="flexible", barostat_interval=2)
     context = context_for(system, integrator, TOY_POSITIONS, 400, "OpenCL")
     integrator.step(20)
     assert abs(box(context)[np.tril_indices(3, -1)]).min() > 1e-5

@@ -125,7 +125,9 @@ def test_a_cold_crystal_comes_to_rest_where_its_pressure_tensor_is_the_load():
 def test_a_liquid_under_shear_stops_with_an_error():
     model = models.lennard_jones_fluid(108, cutoff=1.5)
     shear = np.array([[500, 300, 0], [300, 500, 0], [0, 0, 500]])
-    integrator = MTKIntegrator(model.system, 170, shear, 0.01, cell="flexible")
+    integrator = MTKIntegrator(
+        model.system, 170, shear, 0.01, cell="flexible", barostat_interval=20
+    )
     _context = model.create_context(integrator)
     with pytest.raises(g.SimulationError, match=r"liquid.*has no equilibrium"):
         integrator.step(5000)

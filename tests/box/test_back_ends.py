@@ -139,7 +139,7 @@ def test_a_run_that_blows_up_beside_a_move_can_be_loaded_over(backend):
     cliff.addParticle(0)
     system.addForce(cliff)
     integrator, context = MTK.start(system=system)
-    integrator.step(10)
+    integrator.step(25)
     saved, before = context.createCheckpoint(), whole_state(integrator, context)
     integrator.step(20)
     context.loadCheckpoint(saved)
@@ -224,7 +224,7 @@ def test_the_choice_and_its_reason_are_shown(backend):
     def choice(system, **options):
         integrator = g.MTKIntegrator(system, 250, 60, 0.002, **options)
         context = context_for(system, integrator, TOY_POSITIONS, 300)
-        integrator.step(20)
+        integrator.step(50)
         assert box(context)[0, 0] != 1.5
         return str(integrator.box_backend)
 

@@ -54,5 +54,5 @@ def test_restarts_and_the_guard_against_a_bare_program():
     before = snapshot(bare_context)
     for _ in range(2):
         with pytest.raises(openmm.OpenMMException, match="negative"):
-            bare.step(1)
+            openmm.CustomIntegrator.step(bare, 1)
         assert_same(snapshot(bare_context), before, 0)

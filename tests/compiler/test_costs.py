@@ -22,15 +22,22 @@ def chain(system, **options):
     return g.NoseHooverChainIntegrator(system, 250, 0.002, **options)
 
 
-# In 20 steps: force evaluations, per-DOF passes, host synchronisations, trips to Python, and
+# In 100 steps: force evaluations, per-DOF passes, host synchronisations, trips to Python, and
 # arrays of one vector a particle moved between host and device.
 COSTS = {
-    "verlet": (lambda s: g.VelocityVerletIntegrator(s, 0.002), (20, 40, 0, 0, 0)),
-    "chain": (lambda s: chain(s, chain_length=9), (20, 44, 4, 0, 0)),
-    "chain-every-step": (lambda s: chain(s, thermostat_interval=1), (20, 60, 20, 0, 0)),
-    "mtk": (mtk, (21, 53, 8, 1, 0)),
-    "langevin-piston": (lambda s: g.LangevinPistonIntegrator(s, 250, 60, 0.002), (21, 65, 4, 1, 0)),
-    "rescaling": (lambda s: g.StochasticRescalingIntegrator(s, 250, 0.002, 60), (21, 53, 8, 1, 0)),
+    "verlet": (lambda s: g.VelocityVerletIntegrator(s, 0.002), (100, 200, 0, 0, 0)),
+    "chain": (lambda s: chain(s, chain_length=9), (100, 220, 20, 0, 0)),
+    "chain-every-step": (lambda s: chain(s, thermostat_interval=1), (100, 300, 100, 0, 0)),
+    # Two moves, each of nine passes and four waits, and four actions of the thermostat.
+    "mtk": (mtk, (102, 222, 12, 2, 0)),
+    "langevin-piston": (
+        lambda s: g.LangevinPistonIntegrator(s, 250, 60, 0.002),
+        (102, 234, 8, 2, 0),
+    ),
+    "rescaling": (
+        lambda s: g.StochasticRescalingIntegrator(s, 250, 0.002, 60),
+        (102, 222, 12, 2, 0),
+    ),
 }
 
 
@@ -41,7 +48,7 @@ def test_costs(name):
     sums = costs.host_synchronisations - costs.python_trips
     arrays = (costs.transferred_bytes - 8 * sums) / (24 * 4)
     found = costs.force_evaluations, costs.per_dof_passes, costs.host_synchronisations
-    assert 20 * np.array([*found, costs.python_trips, arrays]) == pytest.approx(expected)
+    assert 100 * np.array([*found, costs.python_trips, arrays]) == pytest.approx(expected)
 
 
 def test_constraints_cost_one_solve_in_a_step_without_the_thermostat():
@@ -101,7 +108,7 @@ def test_a_move_on_the_device_fetches_and_sends_no_atoms(options, backend):
 def test_python_does_the_same_number_of_things_whatever_the_size():
     def lines_run(atoms):
         model = g.models.flexible_diatomics(atoms)
-        integrator = g.MTKIntegrator(model.system, 600, 300, 0.001)
+        integrator = g.MTKIntegrator(model.system, 600, 300, 0.001, barostat_interval=20)
         context, lines = settled(integrator, model.system, model.positions), Counter()
 
         def trace(frame, event, argument):
@@ -141,12 +148,12 @@ def test_the_printed_evaluations_are_those_that_openmm_makes(scheme):
     integrator = scheme.build(system, 0.0005)
     context = settled(integrator, system)
     totals = []
-    for steps in (60, 120):
+    for steps in (300, 600):
         context.setPositions(positions(context))
         calls.clear()
         integrator.step(steps)
         totals.append(len(calls))
     by_group = integrator.program.costs.evaluations_by_group
-    assert (totals[1] - totals[0]) / 60 == pytest.approx(
+    assert (totals[1] - totals[0]) / 300 == pytest.approx(
         by_group.get("all", 0) + by_group.get("0", 0)
     )

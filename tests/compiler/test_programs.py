@@ -1,8 +1,12 @@
 """Composing, compiling and printing schemes."""
 
+import copy
+import functools
+import re
+
 import numpy as np
 import pytest
-from support.contexts import context_for, positions, velocities
+from support.contexts import conserved, context_for, positions, velocities, volume
 from support.schemes import PAPER, RESPA, TOY_POSITIONS, assert_same, every_scheme, toy, whole_state
 
 from openmm_geomint import (
@@ -10,7 +14,9 @@ from openmm_geomint import (
     Flow,
     GeometricIntegrator,
     Kick,
+    MTKBarostat,
     MTKIntegrator,
+    NoseHooverChain,
     NoseHooverChainIntegrator,
     Repeat,
     SchemeIntegrator,
@@ -21,6 +27,7 @@ from openmm_geomint import (
     models,
 )
 from openmm_geomint.compiler.passes.unrolling import _program_paths
+from openmm_geomint.extending import check_contract
 
 VERLET = Trotter(Kick(), Drift())
 
@@ -38,10 +45,60 @@ def test_suzuki_yoshida_has_its_order(stages, order):
 
 
 def test_a_program_prints_with_its_costs():
-    text = str(compile_scheme(toy(), Trotter(Kick(0), Repeat(Trotter(Kick(1), Drift()), 4))))
-    assert "repeat 4:" in text
-    assert "x[:] = x + 0.25*dt*v" in text
-    assert "force evaluations      5 (0: 1, 1: 4)" in text
+    program = compile_scheme(toy(), Trotter(Kick(0), Repeat(Trotter(Kick(1), Drift()), 4)))
+    outer, inner = "kick by group 0(dt/2)", "kick by group 1(dt/8)"
+    text = " ".join(str(program).split())
+    assert f"1 step: {outer} [{inner} drift(dt/4) {inner}]^4 {outer}" in text
+    assert "force evaluations 5 (0: 1, 1: 4)" in text
+    assert "repeat 4:" in program.listing()
+    assert "x[:] = x + 0.25*dt*v" in program.listing()
+
+
+def test_the_main_job_prints_as_its_paper_writes_it():
+    text = " ".join(str(mtk(toy(constrained=True)).program).split())
+    plain = "12 steps: kick(dt/2) drift(dt) kick(dt/2)"
+    bath = "1 step: kick(dt/2) drift(dt/2) NoseHooverChain(25 dt) drift(dt/2) kick(dt/2)"
+    move = "strain(25 dt) piston kick(25 dt) piston chain(50 dt) piston kick(25 dt) strain(25 dt)"
+    assert f"{plain} {bath} {plain} between steps: {move} {plain} {bath} {plain}" in text
+
+
+def nested(depth, wrap):
+    return functools.reduce(lambda scheme, _: wrap(scheme), range(depth), VERLET)
+
+
+@pytest.mark.parametrize(
+    ("make", "limit"),
+    [
+        (lambda: nested(30, lambda s: Repeat(s, 2)), "1000000 statements"),
+        (lambda: nested(16, lambda s: Repeat(s, 2)), "14 loops"),
+        (lambda: nested(5000, lambda s: Repeat(s, 1)), "100 levels deep"),
+        (lambda: nested(60, lambda s: Trotter(s, s)), "50000 parts"),
+        (lambda: Flow({"v": "(" * 5000 + "v" + ")" * 5000}), "200 operations deep"),
+        (lambda: Flow({"v": "+".join("v" * 3000)}), "200 operations deep"),
+        (
+            lambda: Flow({"v": "a0" + "".join(f"; a{k} = a{k + 1}*a{k + 1}" for k in range(60))}),
+            "100000 characters",
+        ),
+    ],
+)
+def test_what_is_far_too_large_is_refused_with_its_limit(make, limit):
+    with pytest.raises(ValueError, match=limit):
+        SchemeIntegrator(toy(), make(), 0.001)
+
+
+def test_a_splitting_of_ones_own_runs_under_a_barostat():
+    """Position Verlet around a chain, against its conserved energy and its XML copy."""
+    own = Trotter(Drift(), Kick(), NoseHooverChain(250))
+    integrator = SchemeIntegrator(system := toy(), own, 0.001, barostat=MTKBarostat(60, interval=4))
+    context = context_for(system, integrator, TOY_POSITIONS, 400)
+    before = conserved(integrator)
+    integrator.step(100)
+    assert abs(volume(context) / 1.5**3 - 1) > 0.01
+    assert conserved(integrator) == pytest.approx(before, abs=5e-3)
+    assert copy.copy(integrator).get_variable("p_xi1") == integrator.get_variable("p_xi1") != 0
+    assert check_contract(
+        lambda system: SchemeIntegrator(system, own, 0.002, barostat=MTKBarostat(60, interval=4))
+    )
 
 
 def test_repetition_stays_a_loop():
@@ -91,13 +148,15 @@ def test_built_in_schemes_do_not_depend_on_the_optimiser(scheme, monkeypatch):
         # A move that makes a step's kick is another splitting, which test_strided_move checks.
         monkeypatch.setattr("openmm_geomint.compiler.passes.joining.Joints.kick", lambda *_: False)
     integrator, context = scheme.start()
+    assert len(str(integrator.program).splitlines()) <= 40
+    assert not re.search(r"# ;|; ;|;$|sqrt\(kT/", integrator.program.listing(), re.M)
     recipe, system = integrator._runtime.recipe, toy()
     spelled = SchemeIntegrator(
         system, recipe.scheme, 0.004, dimensions=recipe.dimensions, optimise=False
     )
     spelled_context = context_for(system, spelled, TOY_POSITIONS, 400)
-    integrator.step(25)
-    spelled.step(25)
+    integrator.step(55)
+    spelled.step(55)
     assert_same(whole_state(integrator, context), whole_state(spelled, spelled_context))
 
 

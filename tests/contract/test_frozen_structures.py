@@ -56,7 +56,7 @@ def test_it_keeps_its_shape(tie, options, gas):
     system, start = gas_around(tie, gas)
     integrator = g.MTKIntegrator(system, KT / K_B, 5 * P / BAR, 0.005, **options)
     context = context_for(system, integrator, start, KT / K_B)
-    integrator.step(100)
+    integrator.step(270)
     assert abs(volume(context) / 2.4**3 - 1) > 0.01
     assert_same(pdist(positions(context)[:FROZEN]), pdist(CHAIN), 1e-12)
 

@@ -56,11 +56,11 @@ def reverse(integrator, context, settings=True):
 
 
 def round_trip_error(integrator, context, settings=True):
-    start = phase_point(integrator, context)
-    integrator.step(60)
+    start, steps = phase_point(integrator, context), 60 + -60 % integrator.program.period
+    integrator.step(steps)
     assert abs(phase_point(integrator, context) - start).max() > 0.05
     reverse(integrator, context, settings)
-    integrator.step(60)
+    integrator.step(steps)
     reverse(integrator, context, settings)
     return abs(phase_point(integrator, context) - start).max()
 
@@ -94,7 +94,7 @@ def check_order(scheme, **kind):
         errors.append(np.ptp(energies))
     order = np.log2(np.linalg.norm(ends[0] - ends[1]) / np.linalg.norm(ends[1] - ends[2]))
     expected = scheme.options.get("order", 2)
-    assert integrator.traits.order in (expected, None)
+    assert integrator.traits.order == expected
     if scheme.stochastic and (integrator.program.period % 2 or scheme.takes("compressibility")):
         # A random move is made whole, and so lies off the middle of an odd stride. Without its
         # noise, cell rescaling is Euler's method.
@@ -141,7 +141,7 @@ def test_a_thermostat_composes_with_respa_constraints_and_the_barostat(name):
 
 def jacobian_defect(scheme, timestep):
     """ln det J plus the change of the log-metric, over one stride or two steps."""
-    integrator, context = scheme.start(timestep)
+    integrator, context = scheme.start(timestep, barostat_interval=20)
     integrator.step(round(0.2 / timestep))
     coordinates = Coordinates(scheme, integrator, context)
     metric, steps = integrator.log_metric(), max(round(0.02 / timestep), integrator.program.period)

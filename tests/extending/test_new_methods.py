@@ -242,5 +242,5 @@ def test_a_printed_program_names_the_flows_in_the_papers_order_and_fits_a_termin
     names = [name for name, last in zip(names, [None, *names], strict=False) if name != last]
     half = ["iL_T-baro", "iL_T-part", "iL_eps,2", "iL_2"]
     assert names == [*half, "iL_eps,1 and iL_1", *half[::-1]]
-    lines += str(g.MTKIntegrator(toy(), 250, 60, 0.002, cell="flexible").program).splitlines()
+    lines += g.MTKIntegrator(toy(), 250, 60, 0.002, cell="flexible").program.listing().splitlines()
     assert max(map(len, lines)) <= 80

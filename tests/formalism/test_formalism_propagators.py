@@ -168,7 +168,7 @@ def test_the_bath_alone_serves_rigid_water_under_respa_and_a_barostat():
 def test_it_costs_one_force_evaluation_and_survives_pickling():
     integrator = build("power", 0.01)
     assert integrator.program.costs.force_evaluations == 1
-    assert str(pickle.loads(pickle.dumps(integrator)).program) == str(integrator.program)
+    assert pickle.loads(pickle.dumps(integrator)).program.listing() == integrator.program.listing()
     assert plain(integrator.getTemperature()) == pytest.approx(KT / K_B)
 
 

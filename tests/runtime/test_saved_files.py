@@ -82,11 +82,13 @@ def write(name, folder):
 @pytest.mark.usefixtures("silenced")
 @pytest.mark.parametrize("name", RUNS)
 @pytest.mark.parametrize("folder", sorted(FIXTURES.glob("format-*")), ids=lambda path: path.name)
-def test_all_four_kinds_open_whole_and_continue_alike(folder, name):
+def test_all_four_kinds_open_whole_and_continue_alike(folder, name, monkeypatch):
     constrained, build = RUNS[name]
     system, text = toy(constrained), (folder / f"{name}.state.xml").read_text()
     state = openmm.XmlSerializer.deserialize(text)
     saved = ElementTree.fromstring(text).find("IntegratorParameters/GlobalVariables").attrib
+    # The files are of runs with a stride of 20, which was the default up to format 2.
+    monkeypatch.setattr("openmm_geomint.barostats.base._LONG_INTERVALS", (20, 20))
     integrators = [
         build(system),
         build(system),
@@ -156,6 +158,7 @@ def test_the_first_releases_import_paths():
 
 
 if __name__ == "__main__":
+    g.barostats.base._LONG_INTERVALS = 20, 20
     present = FIXTURES / f"format-{FORMAT}"
     present.mkdir(exist_ok=True)
     for run in RUNS:

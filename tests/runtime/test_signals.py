@@ -75,6 +75,15 @@ def test_a_checkpoint_from_a_handler_continues_the_run(name, backend, handle):
     assert at > 400
 
 
+@pytest.fixture
+def ctrl_c():
+    """A test run in the background begins with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("ctrl_c")
 def test_ctrl_c_leaves_a_run_that_goes_on_and_the_handlers_as_they_were(backend):
     integrator, context = start("even")
     first = context.createCheckpoint()
@@ -89,6 +98,7 @@ def test_ctrl_c_leaves_a_run_that_goes_on_and_the_handlers_as_they_were(backend)
     assert len(stops) > 2
 
 
+@pytest.mark.usefixtures("ctrl_c")
 def test_two_signals_both_arrive_even_if_the_first_handler_raises(handle):
     seen = []
     handle(lambda: seen.append("term"))

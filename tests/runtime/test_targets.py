@@ -61,7 +61,7 @@ def test_set_targets_act_as_if_they_had_been_given_at_construction(scheme):
 def test_the_conserved_energy_stays_level_through_jumps_and_ramps(scheme):
     # A flexible cell has six pistons to add to the error of the step.
     steps = 800 if scheme.cell == "flexible" else 200
-    integrator, _ = scheme.start(0.1 / steps)
+    integrator, _ = scheme.start(0.1 / steps, barostat_interval=20)
     targets = new_targets(scheme)
     old = get_targets(integrator, targets)
     integrator.step(steps)

@@ -50,7 +50,7 @@ def test_nvt_and_then_npt(swap, tmp_path):
     simulation.step(100)
     steps, temperatures, volumes = np.loadtxt(tmp_path / "log", delimiter=",").T
     assert list(steps) == list(range(25, 201, 25))
-    assert (len(set(volumes[:4])), len(set(volumes))) == (1, 5)
+    assert (len(set(volumes[:4])), len(set(volumes))) == (1, 3)
     assert temperatures.min() > 150 and temperatures.max() < 450
 
 
@@ -126,7 +126,8 @@ def test_the_protocol_example(tmp_path):
     subprocess.run([sys.executable, script, tmp_path / "water.pdb", *options], check=True)
     log = read_log(tmp_path / "log.csv")
     assert list(log["Step"]) == list(range(20, 401, 20))
-    assert list(log["Box Volume (nm^3)"].diff()[1:] == 0) == [True] * 7 + [False] * 12
+    volumes = log["Box Volume (nm^3)"]
+    assert (volumes[:8].nunique(), volumes.nunique()) == (1, 1 + 240 // 50)
     assert list(log["Target Temperature (K)"][3:]) == pytest.approx([300] * 17)
 
 

@@ -106,7 +106,7 @@ def test_a_short_run_of_a_right_scheme_is_inconclusive_and_asks_for_more():
 
 def test_the_noise_that_openmms_langevin_leaves_in_the_centre_of_mass_is_not_counted():
     context = started(lambda _: openmm.LangevinMiddleIntegrator(TEMPERATURE, 100, STEP))
-    found = sample(Observer(context), 20, print)["Temperature (K)"][-1]
+    found = sample(Observer(context), 1000, print)["Temperature (K)"][-1]
     m, v = masses(context.getSystem()), velocities(context)
     inner = v - np.average(v, axis=0, weights=m)
     assert found == pytest.approx(np.sum(m @ inner**2) / (45 * K_B), rel=1e-9)

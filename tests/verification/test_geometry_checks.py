@@ -86,7 +86,10 @@ def test_a_thermostats_stride_is_checked_whole_from_wherever_the_run_stands(inte
 
 
 def test_noise_in_the_barostat_alone_rules_out_the_geometry_but_not_the_drift():
-    parts = {"thermostat": NoseHooverChain(TEMPERATURE), "barostat": LangevinPiston(200)}
+    parts = {
+        "thermostat": NoseHooverChain(TEMPERATURE),
+        "barostat": LangevinPiston(200, interval=20),
+    }
     context = started(lambda system: seeded(GeometricIntegrator(system, 0.002, **parts)))
     verdict = verify(context, steps=1000, checks=[*GEOMETRY, "drift"])
     assert [c.status for c in verdict.checks.values()] == ["not applicable"] * 3 + ["pass"]

@@ -115,7 +115,7 @@ class Coupling:
 @dataclass
 class StrainAtSpeed(Propagator):
     coupling: Coupling
-    label = "the piston strains the box"
+    label = "strain"
 
     def advance(self, builder: Builder, t: Time) -> None:
         velocity = self.coupling.piston.velocity
@@ -126,7 +126,7 @@ class StrainAtSpeed(Propagator):
 class PistonKick(Propagator):
     coupling: Coupling
     tune: TunePiston
-    label = "the pressure kicks the piston"
+    label = "piston kick"
 
     def advance(self, builder: Builder, t: Time) -> None:
         for name, force in self.coupling.forces(self.tune).items():

@@ -75,11 +75,11 @@ class MeasureVirial(Action):
 
 @dataclass(frozen=True)
 class _TakeKick(Propagator, Action):
-    """Marks an end of a move at which the time step beside it leaves its half kick out."""
+    """A marker at each end of a move: the move makes the half kick of the step beside it."""
 
     reads = writes = frozenset({"v"})
     takes_kick = True
-    label = "kick"
+    label = ""
 
     def advance(self, builder: Builder, t: Time) -> None:
         builder.call(self)

@@ -59,7 +59,7 @@ def _absorb(first: Assign, rest: list[Statement]) -> list[Statement] | None:
 
 
 def _both(first: str, second: str) -> str:
-    return "; ".join(dict.fromkeys(f"{first}; {second}".split("; ")))
+    return "; ".join(filter(None, dict.fromkeys(f"{first}; {second}".split("; "))))
 
 
 def _is_vector(s: Assign | Sum) -> bool:
