@@ -40,11 +40,11 @@ class _ContractVerdict(Verdict):
 
 
 def check_contract(method: Any) -> Verdict:
-    """Check a new method's reversal, order, Jacobian, conserved energy, restarts and temperature.
+    """Check a new method's reversal, order, Jacobian, conserved energy and restarts.
 
     The checks run on four atoms with smooth forces in the groups 0 and 1, and take seconds. A
-    method that draws random numbers gets the last three only. They do not show that a method
-    samples its ensemble: run `verify` on a real System for that.
+    method that draws random numbers gets the last two, and one of its mean temperature. They do
+    not show that a method samples its ensemble: run `verify` on a real System for that.
 
     Parameters
     ----------
@@ -67,7 +67,8 @@ def check_contract(method: Any) -> Verdict:
     context = _start(build(system := _system()), system)
     found = verify(context, checks=["reversibility", "order", "jacobian"])
     more = {"energy": _check_energy(context), "restart": _check_restart(context)}
-    more["temperature"] = _check_temperature(context)
+    if context.getIntegrator().traits.stochastic:
+        more["temperature"] = _check_temperature(context)
     verdict = _ContractVerdict(found.subject, {**found.checks, **more}, found.notes)
     if not verdict:
         raise AssertionError(repr(verdict))
@@ -153,8 +154,8 @@ def _whole_state(context: openmm.Context) -> openmm.State:
 def _check_temperature(context: openmm.Context) -> Check:
     """Runs that start cold and hot must meet at the target, and so must a piston with noise."""
     integrator, start, means = context.getIntegrator(), _whole_state(context), []
-    if not (hasattr(integrator, "getTemperature") and integrator.traits.stochastic):
-        return Check(NOT_APPLICABLE, "The method has no target temperature, or draws no noise.")
+    if not hasattr(integrator, "getTemperature"):
+        return Check(NOT_APPLICABLE, "The method has no target temperature.")
     target, baths = float(plain(integrator.getTemperature())), Baths(integrator)
     pistons = [p for p in baths.momenta if p.name.startswith("p_eps")]
 

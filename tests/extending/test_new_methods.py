@@ -104,7 +104,9 @@ def test_the_example_passes_the_contract_and_runs_under_the_barostat():
 def test_right_methods_pass_the_contract(method):
     checks = check_contract(method).checks
     applied = {name for name, check in checks.items() if check.status == "pass"}
-    assert applied == ({"energy", "restart"} if hasattr(method, "friction") else set(checks))
+    assert applied == (
+        {"energy", "restart", "temperature"} if hasattr(method, "friction") else set(checks)
+    )
 
 
 @pytest.mark.parametrize("fault", ["reversibility", "order", "jacobian", "energy"])
@@ -237,10 +239,49 @@ def test_set_temperature_is_a_method_of_the_class():
 def test_a_printed_program_names_the_flows_in_the_papers_order_and_fits_a_terminal():
     options = {"barostat_interval": 1, "thermostat_position": "ends"}
     recipe = g.MTKIntegrator(toy(), 250, 60, 0.002, **options)._runtime.recipe
-    lines = str(g.compile_scheme(toy(), recipe.scheme, optimise=False)).splitlines()
+    lines = g.compile_scheme(toy(), recipe.scheme, optimise=False).listing().splitlines()
     names = [line.strip(" #") for line in lines if "# iL" in line]
     names = [name for name, last in zip(names, [None, *names], strict=False) if name != last]
     half = ["iL_T-baro", "iL_T-part", "iL_eps,2", "iL_2"]
     assert names == [*half, "iL_eps,1 and iL_1", *half[::-1]]
     lines += g.MTKIntegrator(toy(), 250, 60, 0.002, cell="flexible").program.listing().splitlines()
     assert max(map(len, lines)) <= 80
+
+
+@pytest.mark.parametrize("stages", [3, 5, 7])
+def test_the_contract_passes_compositions_of_high_order(stages):
+    verdict = check_contract(g.SuzukiYoshida(g.Trotter(g.Kick(), g.Drift()), stages))
+    assert verdict.checks["order"].figures["order"] == pytest.approx(max(4, stages - 1), abs=0.3)
+    assert "Go ahead" not in str(verdict)
+
+
+@dataclass
+class Noisy(Thermostat):
+    excess: float = 1
+
+    def advance(self, builder, t):
+        builder.declare(g.Variable("heat", energy="heat"))
+        noise = f"sqrt({self.excess}*kT/m*(1 - exp(-10*t)))*gaussian"
+        builder.assign("heat", "heat + sum(m*v^2/2)")
+        builder.apply(g.Flow({"v": f"v*exp(-5*t) + {noise}"}), t)
+        builder.assign("heat", "heat - sum(m*v^2/2)")
+
+
+@dataclass
+class HotPiston(g.LangevinPiston):
+    def bath(self, builder, coupling):
+        builder.declare(hot := g.Variable("hot", 4 * builder.variables["kT"].initial))
+        coupling.temperature = hot
+        return super().bath(builder, coupling)
+
+
+def test_the_contract_measures_a_noisy_baths_temperature():
+    assert check_contract(Noisy(300)).checks["temperature"].status == "pass"
+
+
+@pytest.mark.parametrize(
+    "method", [Noisy(300, 4), Noisy(300, 0.5), HotPiston(60, interval=4, friction=10)], ids=repr
+)
+def test_the_contract_fails_noise_of_the_wrong_size(method):
+    with pytest.raises(AssertionError, match="It failed these checks: temperature"):
+        check_contract(method)

@@ -1,6 +1,7 @@
 """Reversibility, order and Jacobian: right schemes pass, and each fault fails its own check."""
 
 import re
+from dataclasses import dataclass, replace
 
 import numpy as np
 import openmm
@@ -17,6 +18,7 @@ from openmm_geomint import (
     GeometricIntegrator,
     Kick,
     LangevinPiston,
+    LeapfrogNoseHoover,
     MTKIntegrator,
     NoseHooverChain,
     NoseHooverChainIntegrator,
@@ -156,3 +158,21 @@ def test_a_fault_that_shows_in_only_some_states_does_not_pass():
     context = started(lambda system: GeometricIntegrator(system, 0.01, thermostat=late))
     check = verify(context, checks="reversibility").checks["reversibility"]
     assert check.status == "fail" and re.search(r"[1-4] of 5 tries missed", check.summary)
+
+
+@dataclass
+class Miscounted(LeapfrogNoseHoover):
+    """It makes no claim to an exact Jacobian, and its metric has one degree of freedom too many."""
+
+    def step(self, builder, t, levels):
+        super().step(builder, t, levels)
+        builder.variables["eta1"] = replace(builder.variables["eta1"], log_metric="(dof + 1)*eta1")
+
+
+@pytest.mark.parametrize(("kind", "expected"), [(LeapfrogNoseHoover, "pass"), (Miscounted, "fail")])
+def test_an_inexact_jacobian_must_still_converge(kind, expected):
+    context = started(
+        lambda system: GeometricIntegrator(system, 0.02, thermostat=kind(TEMPERATURE))
+    )
+    check = verify(context, checks=["jacobian"]).checks["jacobian"]
+    assert (check.status, "not exact in this" in check.summary) == (expected, True)
