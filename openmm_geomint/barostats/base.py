@@ -69,7 +69,8 @@ class Barostat(Part, ABC):
     time
         The barostat's time constant tau (ps).
     interval
-        The number of time steps for each move of the box. By default it is 20.
+        The number of time steps for each move of the box. The built-in barostats take 50, or 90 for
+        a cell of several components. With a given time or mass, and for other barostats, it is 20.
     scaling
         "molecules" scales their centres, and "atoms" scales each atom. "auto" scales atoms if
         `interval` is 1 and nothing is constrained.

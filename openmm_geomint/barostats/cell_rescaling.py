@@ -21,7 +21,7 @@ from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.algebra.variables import Variable
 from openmm_geomint.barostats.base import DEFAULT_INTERVAL, Barostat
 from openmm_geomint.barostats.piston.coupling import Coupling
-from openmm_geomint.barostats.piston.mass import CHECKS, TunePiston
+from openmm_geomint.barostats.piston.mass import CHECKS, TunePiston, Tuning
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs.quantities import BAR, Quantity, optional_positive
 
@@ -121,20 +121,12 @@ class _Tune(TunePiston):
         """The midpoints are exact at any stable step, so a long stride need not slow the volume."""
         return min(1, super().turn * math.sqrt(max(1, self.interval / DEFAULT_INTERVAL)))
 
-    def _nominal(
-        self,
-        given: float,
-        present: float | None,
-        per_mass: float,
-        stiffness: float,
-        stride: float,
-        kT: float,
-    ) -> float:
+    def _nominal(self, given: float, at: Tuning) -> float:
         """A material is at least as compressible as its response to a sudden strain says."""
         if not self.softens:
             return given
-        calm = kT * (stride / _MOST_NOISE) ** 2
-        return min(given, max(stiffness * stride * self.time / 2, calm) / per_mass)
+        calm = at.kT * (at.stride / _MOST_NOISE) ** 2
+        return min(given, max(at.stiffness * at.stride * self.time / 2, calm) / at.per_mass)
 
     def _rescalings(self, factor: float) -> dict[str, float]:
         return {f"_half_step_{name}": 1 / factor for name in self.piston.strains}

@@ -27,26 +27,14 @@ _SPLIT_NEEDS = (
 class MTKBarostat(PistonBarostat):
     """A piston, with a Nose-Hoover chain of its own if the particles have a thermostat.
 
-    It samples V^N exp(-(U + PV)/kT) dV for N scaled bodies, as MonteCarloBarostat does.
+    It samples V^N exp(-(U + PV)/kT) dV for N scaled bodies, as MonteCarloBarostat does. It also
+    takes the pressure, the cell and the other parameters of `~openmm_geomint.extending.Barostat`.
 
     Parameters
     ----------
-    pressure
-        The external pressure (bar). An anisotropic cell also takes one for each axis, and a
-        flexible cell a symmetric 3x3 tensor, whose positive elements compress.
-    cell
-        "isotropic", "semi-isotropic" (x and y together), "anisotropic" or "flexible" (triclinic).
-    fixed_axes
-        The axes that the cell holds, such as "xy" for x and y, or components: ["zz", "xy"].
-    surface_tension
-        For a semi-isotropic cell, summed over the interfaces (bar nm).
     time
         tau (ps), which sets W = (dN + d) kT tau^2 and Q' = kT tau^2. By default it is 1 ps, and
         W is raised as far as the measured stiffness of the material requires.
-    interval
-        The number of time steps for each move of the box.
-    scaling
-        "molecules" or "atoms". "auto" scales atoms if `interval` is 1 and nothing is constrained.
     mass, chain_masses
         W and Q'1, Q'2, ... (kJ/mol ps^2), instead of `time`.
     chain_length, chain_substeps, chain_stages
@@ -54,10 +42,6 @@ class MTKBarostat(PistonBarostat):
     pressure_split
         How 5.17 shares the pressure between RESPA levels: "A" gives it all to the fastest, "B"
         shares it in proportion to the substeps, and {group: pressure} gives measured values.
-    strain_step
-        The step of the central difference that gives the virial.
-    temperature
-        The piston's own (K), which it needs only beside groups at different temperatures.
 
     Examples
     --------

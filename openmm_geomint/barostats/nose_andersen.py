@@ -18,7 +18,7 @@ from openmm_geomint.algebra.respa import as_pairs, read_levels
 from openmm_geomint.algebra.variables import Variable
 from openmm_geomint.barostats.base import BarostatWithMass
 from openmm_geomint.barostats.piston.coupling import Coupling, Steps
-from openmm_geomint.barostats.piston.mass import CHECKS, TunePiston
+from openmm_geomint.barostats.piston.mass import CHECKS, TunePiston, Tuning
 from openmm_geomint.barostats.piston.piston import PistonAction
 from openmm_geomint.box.cell import Cell
 from openmm_geomint.inputs.quantities import BATH_MASS, choice
@@ -124,16 +124,8 @@ class _Tune(TunePiston):
     def momenta(self) -> list[str]:
         return ["p_volume"]
 
-    def _nominal(
-        self,
-        given: float,
-        present: float | None,
-        per_mass: float,
-        stiffness: float,
-        stride: float,
-        kT: float,
-    ) -> float:
-        return self.explicit_mass or (not self.automatic and present) or given / per_mass
+    def _nominal(self, given: float, at: Tuning) -> float:
+        return self.explicit_mass or (not self.automatic and at.present) or given / at.per_mass
 
     def _per_mass(self, volume: float) -> float:
         return (self.piston.dimensions * volume) ** 2

@@ -40,7 +40,7 @@ class GeometricIntegrator(SchemeIntegrator):
         The thermostat acts once in this odd number of steps, for the time of all of them. By
         default it is 5 for a global chain, Langevin or stochastic rescaling in the middle whose
         time is ten steps or more, if that divides the barostat's interval and RESPA has at most
-        three levels, and otherwise 1.
+        three levels, and otherwise 1. Beside a barostat it is 25 or 15 if the time is that long.
     respa
         [(force group, substeps), ...], as for OpenMM's MTSIntegrator.
     bias_group

@@ -17,15 +17,8 @@ class VelocityVerletIntegrator(GeometricIntegrator):
 
     Parameters
     ----------
-    system
-        The finished System. Its constraints and forces set the degrees of freedom.
-    timestep
-        The time step (ps). With `respa`, it is the outermost one.
-    respa
-        [(force group, substeps), ...] for multiple time steps, as for OpenMM's MTSIntegrator. It
-        must list every group in use.
-    dimensions
-        With 1 or 2, the motion is along x, or along x and y, only.
+    system, timestep, respa, dimensions
+        As for `MTKIntegrator`.
 
     Examples
     --------
@@ -50,38 +43,15 @@ class NoseHooverChainIntegrator(GeometricIntegrator):
 
     Parameters
     ----------
-    system
-        The finished System. Its constraints and forces set the degrees of freedom.
-    temperature
-        The target temperature (K).
-    timestep
-        The time step (ps). With `respa`, it is the outermost one.
+    system, temperature, timestep, thermostat_masses, thermostat_position, thermostat_interval
+        As for `MTKIntegrator`.
     thermostat_time
         The time constant tau (ps), which sets Q1 = n kT tau^2 for n degrees of freedom and Qk = kT
         tau^2. The default is 0.1 ps.
-    thermostat_masses
-        The masses Q1, Q2, ... of the chain's links (kJ/mol ps^2), instead of `thermostat_time`.
-    thermostat_position
-        "middle" puts the thermostat in the middle of the drift, which gives more accurate
-        configurations. "ends" puts it at both ends of the step.
-    thermostat_interval
-        The thermostat acts once in this odd number of steps. The default is 5 where that is safe,
-        and otherwise 1.
-    coupling
-        "global" for one chain, "particle" for one on each particle, or "dof" for one on each degree
-        of freedom. The last two take neither constraints nor a CMMotionRemover.
     chain_length
         The number of links in the chain. The default is 3.
-    chain_substeps
-        The number of substeps in each update of a chain. Far from equilibrium, a global chain takes
-        more by itself.
-    chain_stages
-        The number of Suzuki-Yoshida stages in each substep: 1, 3, 5 or 7.
-    respa
-        [(force group, substeps), ...] for multiple time steps, as for OpenMM's MTSIntegrator. It
-        must list every group in use.
-    dimensions
-        With 1 or 2, the motion is along x, or along x and y, only.
+    coupling, chain_substeps, chain_stages, respa, dimensions
+        As for `MTKIntegrator`.
 
     Examples
     --------
@@ -155,13 +125,14 @@ class MTKIntegrator(GeometricIntegrator):
         "middle" puts the thermostat in the middle of the drift, which gives more accurate
         configurations. "ends" puts it at both ends of the step.
     thermostat_interval
-        The thermostat acts once in this odd number of steps. The default is 5 where that is safe,
-        and otherwise 1.
+        The thermostat acts once in this odd number of steps. The default is 25 or 15 beside a
+        barostat and 5 without, or less if its time constant or the barostat's interval requires.
     coupling
         "global" for one chain, "particle" for one on each particle, or "dof" for one on each degree
         of freedom. The last two take neither constraints nor a CMMotionRemover.
     cell
         "isotropic", "semi-isotropic" (x and y together), "anisotropic" or "flexible" (triclinic).
+        By default it is that of an idle Monte Carlo barostat in the System, or else isotropic.
     fixed_axes
         The axes that the cell holds, such as "xy" for x and y, or components: ["zz", "xy"].
     surface_tension
@@ -174,7 +145,8 @@ class MTKIntegrator(GeometricIntegrator):
     barostat_chain_masses
         The masses of the links of the piston's chain (kJ/mol ps^2).
     barostat_interval
-        The number of time steps for each move of the box.
+        The number of time steps for each move of the box. The default is 50, or 90 for a cell of
+        several components, or 20 if `barostat_time` or `barostat_mass` is given.
     scaling
         "molecules" scales their centres with the box, and "atoms" scales each atom. "auto" scales
         atoms if `barostat_interval` is 1 and nothing is constrained.

@@ -20,32 +20,15 @@ class LangevinPistonIntegrator(GeometricIntegrator):
 
     Parameters
     ----------
-    system
-        The finished System. Its constraints and forces set the degrees of freedom.
-    temperature
-        The target temperature (K).
+    system, temperature, timestep, thermostat_interval, barostat_time, barostat_mass, respa
+        As for `MTKIntegrator`.
     pressure
         The target pressure (bar), or None for constant volume.
-    timestep
-        The time step (ps). With `respa`, it is the outermost one.
     friction
         The particles' friction coefficient (1/ps).
-    thermostat_interval
-        The thermostat acts once in this odd number of steps. The default is 5 where that is safe,
-        and otherwise 1.
     barostat_friction
         The piston's friction coefficient (1/ps).
-    barostat_time
-        The piston's time constant (ps), which sets its mass. By default it is 1 ps, and the mass is
-        raised as far as the material's measured stiffness requires.
-    barostat_mass
-        The piston's mass W (kJ/mol ps^2), instead of `barostat_time`.
-    respa
-        [(force group, substeps), ...] for multiple time steps, as for OpenMM's MTSIntegrator. It
-        must list every group in use.
-    dimensions
-        With 1 or 2, the motion is along x, or along x and y, only.
-    cell, fixed_axes, surface_tension, barostat_interval, scaling, strain_step
+    dimensions, cell, fixed_axes, surface_tension, barostat_interval, scaling, strain_step
         As for `MTKIntegrator`.
 
     Examples
@@ -108,31 +91,19 @@ class StochasticRescalingIntegrator(GeometricIntegrator):
 
     Parameters
     ----------
-    system
-        The finished System. Its constraints and forces set the degrees of freedom.
-    temperature
-        The target temperature (K).
-    timestep
-        The time step (ps). With `respa`, it is the outermost one.
+    system, temperature, timestep, thermostat_interval, respa, dimensions, cell, fixed_axes
+        As for `MTKIntegrator`.
     pressure
         The target pressure (bar), or None for constant volume.
     thermostat_time
         The time in which the kinetic energy relaxes (ps). The default is 0.1 ps.
-    thermostat_interval
-        The thermostat acts once in this odd number of steps. The default is 5 where that is safe,
-        and otherwise 1.
     compressibility
         It sets the volume's rate of relaxation, and not the ensemble (1/bar). By default it is
         water's, or more if the material is measured to be softer.
     barostat_time
         The time in which the volume relaxes, if `compressibility` is right (ps). By default it is 1
         ps, or longer if the material's measured stiffness requires.
-    respa
-        [(force group, substeps), ...] for multiple time steps, as for OpenMM's MTSIntegrator. It
-        must list every group in use.
-    dimensions
-        With 1 or 2, the motion is along x, or along x and y, only.
-    cell, fixed_axes, surface_tension, barostat_interval, scaling, strain_step
+    surface_tension, barostat_interval, scaling, strain_step
         As for `MTKIntegrator`.
 
     Examples

@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,15 @@ _ALARM_DECAY = 0.8
 _NOTE = "_piston_alarm"
 
 CHECKS = ("piston_stiffness", "piston_age", "piston_volume")
+
+
+class Tuning(NamedTuple):
+    present: float | None
+    """The stored mass, or None at the first move."""
+    per_mass: float
+    stiffness: float
+    stride: float
+    kT: float
 
 
 @dataclass(frozen=True)
@@ -94,7 +103,7 @@ class TunePiston(Action):
             stiffness = max(found, stiffness / 2 if due else stiffness)
             smallest = cell.volume
         per_mass = self._per_mass(smallest)
-        new = self._nominal(nominal, mass if age else None, per_mass, stiffness, stride, kT)
+        new = self._nominal(nominal, Tuning(mass if age else None, per_mass, stiffness, stride, kT))
         safe = stiffness * (stride / self.turn) ** 2 / per_mass
         if self.automatic:
             wanted = new if new > safe else safe
@@ -110,16 +119,8 @@ class TunePiston(Action):
             momenta = [momentum * math.sqrt(new / mass) for momentum in momenta]
         return alarm, stiffness, age + (not frozen), smallest, new, *momenta
 
-    def _nominal(
-        self,
-        given: float,
-        present: float | None,
-        per_mass: float,
-        stiffness: float,
-        stride: float,
-        kT: float,
-    ) -> float:
-        """The mass that the settings ask for. `present` is None at the first move."""
+    def _nominal(self, given: float, at: Tuning) -> float:
+        """The mass that the settings ask for."""
         return given
 
     def _rescalings(self, factor: float) -> dict[str, float]:

@@ -15,25 +15,12 @@ class NosePoincareIntegrator(GeometricIntegrator):
 
     Parameters
     ----------
-    system
-        The finished System. Its constraints and forces set the degrees of freedom.
-    temperature
-        The target temperature (K).
-    timestep
-        The time step (ps). With `respa`, it is the outermost one.
-    thermostat_time
-        The thermostat's time constant tau (ps). The default is 0.1 ps.
-    thermostat_masses
-        The masses Q1, Q2, ... of the chain's links (kJ/mol ps^2), instead of `thermostat_time`.
+    system, temperature, timestep, thermostat_time, thermostat_masses, respa, dimensions
+        As for `MTKIntegrator`.
     chain_length
         The number of links in the chain. The default is 1.
     confinement
         Roughly the variance of s2, s3, ..., which a chain must confine to have an equilibrium.
-    respa
-        [(force group, substeps), ...] for multiple time steps, as for OpenMM's MTSIntegrator. It
-        must list every group in use.
-    dimensions
-        With 1 or 2, the motion is along x, or along x and y, only.
 
     Examples
     --------
@@ -94,21 +81,10 @@ class ImplicitNoseHooverIntegrator(_LeapfrogIntegrator):
 
     Parameters
     ----------
-    system
-        The finished System. Its constraints and forces set the degrees of freedom.
-    temperature
-        The target temperature (K).
-    timestep
-        The time step (ps). With `respa`, it is the outermost one.
-    thermostat_time
-        The thermostat's time constant tau (ps). The default is 0.1 ps.
+    system, temperature, timestep, thermostat_time, respa, dimensions
+        As for `MTKIntegrator`.
     thermostat_mass
         The bath's mass Q (kJ/mol ps^2), instead of `thermostat_time`.
-    respa
-        [(force group, substeps), ...] for multiple time steps, as for OpenMM's MTSIntegrator. It
-        must list every group in use.
-    dimensions
-        With 1 or 2, the motion is along x, or along x and y, only.
 
     Examples
     --------
@@ -126,21 +102,10 @@ class ExplicitNoseHooverIntegrator(_LeapfrogIntegrator):
 
     Parameters
     ----------
-    system
-        The finished System. Its constraints and forces set the degrees of freedom.
-    temperature
-        The target temperature (K).
-    timestep
-        The time step (ps). With `respa`, it is the outermost one.
-    thermostat_time
-        The thermostat's time constant tau (ps). The default is 0.1 ps.
+    system, temperature, timestep, thermostat_time, respa, dimensions
+        As for `MTKIntegrator`.
     thermostat_mass
         The bath's mass Q (kJ/mol ps^2), instead of `thermostat_time`.
-    respa
-        [(force group, substeps), ...] for multiple time steps, as for OpenMM's MTSIntegrator. It
-        must list every group in use.
-    dimensions
-        With 1 or 2, the motion is along x, or along x and y, only.
 
     Examples
     --------

@@ -23,14 +23,8 @@ class NoseHooverPowerIntegrator(GeometricIntegrator):
 
     Parameters
     ----------
-    system
-        The finished System. Its constraints and forces set the degrees of freedom.
-    temperature
-        The target temperature (K).
-    timestep
-        The time step (ps). With `respa`, it is the outermost one.
-    thermostat_time
-        The thermostat's time constant tau (ps). The default is 0.1 ps.
+    system, temperature, timestep, thermostat_time, respa, dimensions
+        As for `MTKIntegrator`.
     thermostat_mass
         The bath's mass Q (kJ/mol ps^2), instead of `thermostat_time`.
     power_time
@@ -38,11 +32,6 @@ class NoseHooverPowerIntegrator(GeometricIntegrator):
         stirred, and 0 gives plain Nose-Hoover.
     order
         The order of the step: 2, or 4 for three times the force evaluations.
-    respa
-        [(force group, substeps), ...] for multiple time steps, as for OpenMM's MTSIntegrator. It
-        must list every group in use.
-    dimensions
-        With 1 or 2, the motion is along x, or along x and y, only.
 
     Examples
     --------
@@ -85,28 +74,14 @@ class BiasedNoseHooverIntegrator(GeometricIntegrator):
 
     Parameters
     ----------
-    system
-        The finished System. Its constraints and forces set the degrees of freedom.
-    temperature
-        The target temperature (K).
-    timestep
-        The time step (ps). With `respa`, it is the outermost one.
+    system, temperature, timestep, thermostat_time, thermostat_masses, thermostat_position, respa
+        As for `MTKIntegrator`.
     bias_group
         The force group whose forces are the bias.
-    thermostat_time
-        The thermostat's time constant tau (ps). The default is 0.1 ps.
-    thermostat_masses
-        The masses Q1, Q2, ... of the chain's links (kJ/mol ps^2), instead of `thermostat_time`.
-    thermostat_position
-        "middle" puts the thermostat in the middle of the drift, which gives more accurate
-        configurations. "ends" puts it at both ends of the step.
     chain_length
         The number of links in the chain. The default is 1.
-    respa
-        [(force group, substeps), ...] for multiple time steps, as for OpenMM's MTSIntegrator. It
-        must list every group in use.
     dimensions
-        With 1 or 2, the motion is along x, or along x and y, only.
+        As for `MTKIntegrator`.
 
     Examples
     --------
@@ -157,32 +132,15 @@ class NoseAndersenIntegrator(SchemeIntegrator):
 
     Parameters
     ----------
-    system
-        The finished System. Its constraints and forces set the degrees of freedom.
-    temperature
-        The target temperature (K).
+    system, temperature, timestep, thermostat_time, thermostat_position, barostat_time, respa
+        As for `MTKIntegrator`.
     pressure
         The target pressure (bar).
-    timestep
-        The time step (ps). With `respa`, it is the outermost one.
-    thermostat_time
-        The thermostat's time constant tau (ps). The default is 0.1 ps.
     thermostat_mass
         The bath's mass Q (kJ/mol ps^2), instead of `thermostat_time`.
-    thermostat_position
-        "middle" puts the thermostat in the middle of the drift, which gives more accurate
-        configurations. "ends" puts it at both ends of the step.
-    barostat_time
-        The piston's time constant (ps), which sets its mass. By default it is 1 ps, and the mass is
-        raised as far as the material's measured stiffness requires.
     barostat_mass
         The piston's mass M_V (kJ/mol ps^2/nm^6), instead of `barostat_time`.
-    respa
-        [(force group, substeps), ...] for multiple time steps, as for OpenMM's MTSIntegrator. It
-        must list every group in use.
-    dimensions
-        With 1 or 2, the motion is along x, or along x and y, only.
-    barostat_interval, scaling, strain_step
+    dimensions, barostat_interval, scaling, strain_step
         As for `MTKIntegrator`.
 
     Examples

@@ -16,29 +16,15 @@ class DensityDynamicsIntegrator(GeometricIntegrator):
 
     Parameters
     ----------
-    system
-        The finished System. Its constraints and forces set the degrees of freedom.
-    temperature
-        The target temperature (K).
-    timestep
-        The time step (ps). With `respa`, it is the outermost one.
+    system, temperature, timestep, thermostat_time, thermostat_position, respa, dimensions
+        As for `MTKIntegrator`.
     density
         "gaussian", "logistic", "quartic", or the density as an expression of ``z``. An expression
         needs SymPy, and need not be normalised.
-    thermostat_time
-        The thermostat's time constant tau (ps). The default is 0.1 ps.
     thermostat_scale
         The bath's scale sigma (kJ/mol ps), instead of `thermostat_time`.
-    thermostat_position
-        "middle" puts the thermostat in the middle of the drift, which gives more accurate
-        configurations. "ends" puts it at both ends of the step.
     coupling
         "global" for one bath, or "dof" for one on each degree of freedom.
-    respa
-        [(force group, substeps), ...] for multiple time steps, as for OpenMM's MTSIntegrator. It
-        must list every group in use.
-    dimensions
-        With 1 or 2, the motion is along x, or along x and y, only.
 
     Examples
     --------
