@@ -11,6 +11,7 @@ from benchmarks import (
     construction,
     drift,
     gpu,
+    membrane,
     other_codes,
     profile,
     respa,
@@ -30,7 +31,8 @@ TIMINGS = {
     "gpu": gpu.main,
     "construction": construction.main,
 }
-TABLES = TIMINGS | {"amoeba": surrogate.polarisable, "sampling": sampling.main, "drift": drift.main}
+TABLES = TIMINGS | {"amoeba": surrogate.polarisable, "sampling": sampling.main}
+TABLES |= {"drift": drift.main, "membrane": membrane.main}
 SYSTEMS = ["lj256", "lj4000", "water", "villin", "dhfr"]
 PLATFORMS = [openmm.Platform.getPlatform(i) for i in range(openmm.Platform.getNumPlatforms())]
 
@@ -38,7 +40,7 @@ parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc_
 parser.add_argument(
     "tables",
     nargs="*",
-    help=f"any of {', '.join(TABLES)}, or all; by default not the last three, which are long",
+    help=f"any of {', '.join(TABLES)}, or all; by default not the last four, which are long",
 )
 parser.add_argument("--platform", default="CPU", choices=[p.getName() for p in PLATFORMS])
 parser.add_argument("--threads", type=int, nargs="+", default=[1, 2], help="of the CPU platform")
@@ -46,7 +48,7 @@ parser.add_argument("--systems", nargs="+", choices=SYSTEMS, help="for steps")
 parser.add_argument("--atoms", type=int, nargs="+", help="for gpu")
 parser.add_argument("--contestants", nargs="+", choices=list(gpu.CONTESTANTS)[1:], help="for gpu")
 parser.add_argument("--rounds", type=int, help="of 100 steps each")
-parser.add_argument("--picoseconds", type=float, help="of each run, for amoeba, sampling and drift")
+parser.add_argument("--picoseconds", type=float, help="of each run, for the last four")
 parser.add_argument("--edge", type=float, help="nm: a smaller box of water, for sampling")
 parser.add_argument(
     "--barostats",

@@ -12,9 +12,19 @@ from openmm import app
 
 from benchmarks import systems, trace
 from benchmarks.timing import heading, row
-from openmm_geomint.selftest.timing import CONTESTANTS, PEER, settle_piston
+from openmm_geomint import shift_cutoffs
+from openmm_geomint.selftest import timing
+from openmm_geomint.selftest.timing import PEER, settle_piston
 
 SIZES = (2_700, 23_600, 250_000)
+
+
+def _shifted(system, pressure, dt):
+    shift_cutoffs(system)
+    return timing.CONTESTANTS["MTK"](system, pressure, dt)
+
+
+CONTESTANTS = timing.CONTESTANTS | {"MTK, shifted cutoffs": _shifted}
 
 
 def simulation_of(name, system, pressure, dt):

@@ -14,9 +14,9 @@ from openmm import app
 from openmm.unit import MOLAR_GAS_CONSTANT_R, bar, femtoseconds, kelvin, nanometer, picosecond
 from tqdm import trange
 
-from openmm_geomint import MTKIntegrator
+from openmm_geomint import MTKIntegrator, shift_cutoffs
 
-TEMPERATURE, TIMESTEP, STEPS_PER_FRAME = 303 * kelvin, 2 * femtoseconds, 20
+TEMPERATURE, TIMESTEP, STEPS_PER_FRAME = 303 * kelvin, 2 * femtoseconds, 90
 COLUMNS = ["time (ps)", "area per lipid (nm^2)", "height (nm)", "conserved energy (kT/dof)"]
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -29,6 +29,7 @@ options = parser.parse_args()
 pdb = app.PDBFile(str(Path(app.__file__).parent / "data" / "POPC.pdb"))
 forcefield = app.ForceField("amber14/lipid17.xml", "amber14/tip3p.xml")
 system = forcefield.createSystem(pdb.topology, app.PME, 1 * nanometer, constraints=app.HBonds)
+shift_cutoffs(system)
 integrator = MTKIntegrator(
     system,
     TEMPERATURE,

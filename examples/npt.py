@@ -20,7 +20,7 @@ from openmm_geomint import MTKIntegrator, compute_pressure
 
 VILLIN = Path(app.__file__).parent / "data" / "test.pdb"
 TIMESTEP = 2 * femtoseconds
-STEPS_PER_FRAME = 40
+STEPS_PER_FRAME = 50
 DEFAULT_SECONDS, MOST_DEFAULT_FRAMES = 100, 1000
 
 

@@ -1,6 +1,9 @@
 """A box that is strained at a constant rate."""
 
 import pickle
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import openmm
@@ -246,3 +249,16 @@ def test_the_device_follows_reference_from_a_rectangular_box(constrained):
         assert_same(box(context), box(runs[0][1]), 1e-6)
         assert_same(plain(integrator.work()), plain(runs[0][0].work()), 1e-3)
     assert [run[0].box_backend.name for run in runs] == ["host", "device", "device"]
+
+
+@pytest.mark.extended
+def test_the_example_pulls_a_crystal_past_its_yield(tmp_path):
+    script = Path(__file__).parents[2] / "examples" / "tensile_test.py"
+    subprocess.run(
+        [sys.executable, script, "--picoseconds", "60", "--output", tmp_path], check=True
+    )
+    stress = -read_log(tmp_path / "pull.csv")["Pressure ZZ (bar)"]
+    # LAMMPS finds a peak near 2.7 in reduced units, which is 1,130 bar.
+    assert 900 < stress.max() < 1500
+    assert stress[-5:].mean() < stress.max() / 2
+    assert (tmp_path / "stress-strain.png").stat().st_size > 10_000

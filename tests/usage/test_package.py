@@ -128,7 +128,7 @@ def test_the_example_takes_any_periodic_pdb(tmp_path):
     result = run_example(tmp_path, text)
     assert result.returncode == 0, result.stderr
     trajectory = mdtraj.load(tmp_path / "trajectory.dcd", top=tmp_path / "in.pdb")
-    assert (len(trajectory), len(set(trajectory.unitcell_volumes))) == (4, 3)
+    assert len(set(trajectory.unitcell_volumes)) == 3
     assert (tmp_path / "npt.png").stat().st_size > 10_000
     result = run_example(tmp_path, text.replace("CRYST1", "REMARK"))
     assert result.returncode == 1
