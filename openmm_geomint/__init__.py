@@ -1,6 +1,6 @@
 """Geometric thermostats and barostats for OpenMM.
 
-Only the names listed here, and in the subpackages' ``__all__``, are public.
+Only the names listed here, and in the submodules' ``__all__``, are public.
 """
 
 from openmm_geomint import models

@@ -1,4 +1,4 @@
-"""Writes the API reference: a page for each name in each ``__all__``, and an index of them."""
+"""Writes the API reference: a page for each name in each ``__all__``, and three indexes of them."""
 
 import dataclasses
 import importlib
@@ -20,6 +20,18 @@ from openmm_geomint.rigid.build import RigidSystem
 from openmm_geomint.runtime.backends import BoxBackend
 
 FOLDER = "reference/api"
+EVERYDAY = {
+    "What most runs need": (
+        "MTKIntegrator NoseHooverChainIntegrator with_barostat shift_cutoffs LogReporter"
+    ),
+    "Other integrators": (
+        "LangevinPistonIntegrator StochasticRescalingIntegrator VelocityVerletIntegrator "
+        "SchemeIntegrator restore_integrator SimulationError"
+    ),
+    "The pressure and the forces": (
+        "compute_pressure compute_pressure_tensor virial_force split_forces make_rigid"
+    ),
+}
 KINDS = {
     "Integrators": openmm.Integrator,
     "Thermostats": (Thermostat, WholeStepThermostat),
@@ -29,7 +41,24 @@ KINDS = {
         openmm_geomint.Variable,
         openmm_geomint.Program,
     ),
-    "Functions and errors": object,
+    "Functions": object,
+}
+# Each index, with its title and its sections. Those that none lists go into the first.
+INDEXES = {
+    "index": ("API reference", ()),
+    "further": (
+        "Reference for further methods",
+        (
+            *KINDS.keys() - {"Building blocks of schemes"},
+            "openmm_geomint.models",
+            "openmm_geomint.sweep",
+            "Objects that functions return",
+        ),
+    ),
+    "extension": (
+        "Reference for extensions",
+        ("Building blocks of schemes", "openmm_geomint.extending", "openmm_geomint.formalism"),
+    ),
 }
 BASES = (Barostat, Thermostat)
 # Public functions return these, but nobody needs to import them.
@@ -37,14 +66,11 @@ RETURNED = (BarostattedIntegrator, MoveError, BoxBackend, Traits, Costs, RigidSy
 # These classes have further members, which only the package itself uses.
 MEMBERS = {
     "Builder": "apply, assign, declare, let, limit_timestep, masked, noise, setting",
-    "Program": "variables, costs, traits, period",
+    "Program": "variables, costs, traits, period, listing",
     "StatePoint": "name",
 }
 INTERNAL = "label, restore_from, addIntegrator, getIntegrator, setCurrentIntegrator"
 INTRODUCTION = """\
-API reference
-=============
-
 Physical arguments may be OpenMM Quantities. A bare number is taken to be in K, bar, ps or
 nm. The methods that all the integrators share are listed under
 `~openmm_geomint.SchemeIntegrator`.
@@ -53,13 +79,14 @@ nm. The methods that all the integrators share are listed under
 
 def public_modules() -> list[ModuleType]:
     found = pkgutil.iter_modules(openmm_geomint.__path__, "openmm_geomint.")
-    packages = [openmm_geomint, *(importlib.import_module(m.name) for m in found if m.ispkg)]
+    names = (m.name for m in found if not m.name.endswith("__main__"))
+    packages = [openmm_geomint, *map(importlib.import_module, names)]
     return [package for package in packages if hasattr(package, "__all__")]
 
 
 def sections() -> dict[str, list[tuple[str, Any]]]:
     """The index's headings, each with the modules and the objects that come under it."""
-    result: dict[str, list[tuple[str, Any]]] = {title: [] for title in KINDS}
+    result: dict[str, list[tuple[str, Any]]] = {title: [] for title in EVERYDAY | KINDS}
     for module in public_modules():
         for item in (getattr(module, name) for name in module.__all__):
             if inspect.ismodule(item):
@@ -68,7 +95,12 @@ def sections() -> dict[str, list[tuple[str, Any]]]:
             if module is openmm_geomint:
                 kind = item if inspect.isclass(item) else object
                 title = next(key for key, bases in KINDS.items() if issubclass(kind, bases))
+            first = (key for key, names in EVERYDAY.items() if item.__name__ in names.split())
+            title = next(first, title)
             result.setdefault(title, []).append((module.__name__, item))
+    for title, names in EVERYDAY.items():
+        found = {item.__name__: (module, item) for module, item in result[title]}
+        result[title] = [found[name] for name in names.split()]
     result["Objects that functions return"] = [(item.__module__, item) for item in RETURNED]
     return result
 
@@ -110,8 +142,10 @@ def page(module: str, item: Any) -> str:
 
 
 def write_pages(app: Any) -> None:
-    pages, index = {}, [INTRODUCTION]
+    pages = {}
+    indexes = {name: [top, "=" * len(top), "", INTRODUCTION] for name, (top, _) in INDEXES.items()}
     for title, entries in sections().items():
+        index = indexes[next((name for name, (_, own) in INDEXES.items() if title in own), "index")]
         index += [title, "-" * len(title), ""]
         if title in {module.__name__ for module in public_modules()}:
             index += [f".. automodule:: {title}", ""]
@@ -122,7 +156,7 @@ def write_pages(app: Any) -> None:
             pages[files[-1]] = page(module, item)
             index += [f"   * - `~{files[-1]}`", f"     - {escape(summary(item))}"]
         index += ["", ".. toctree::", "   :hidden:", "", *(f"   {file}" for file in files), ""]
-    pages["index"] = "\n".join(index)
+    pages |= {name: "\n".join(lines) for name, lines in indexes.items()}
     folder = Path(app.srcdir, FOLDER)
     folder.mkdir(parents=True, exist_ok=True)
     for path in folder.glob("*.rst"):

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 from types import ModuleType
 
+import openmm
 import pytest
 
 ROOT = Path(__file__).parents[2]
@@ -21,9 +22,14 @@ def blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name)
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if "geomint.samplers" in "".join(blocks(page)):
+        pytest.importorskip("openmm_geomint.samplers", exc_type=ImportError)
+    if "virial_force" in "".join(blocks(page)) and not hasattr(openmm, "PythonForce"):
+        pytest.skip("needs OpenMM 8.5")
     # A class that a page defines can then be pickled, as it can in a script.
     script = ModuleType("page")
     monkeypatch.setitem(sys.modules, script.__name__, script)
