@@ -7,17 +7,27 @@ from openmm_geomint.algebra.combinators import Named, Together
 from openmm_geomint.algebra.flows import Flow
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.algebra.variables import Variable
-from openmm_geomint.barostats.base import PistonBarostat
+from openmm_geomint.barostats.base import DEFAULT_INTERVAL, PistonBarostat, Unspecified
 from openmm_geomint.barostats.piston.coupling import Coupling
 from openmm_geomint.inputs.quantities import Quantity, positive
-from openmm_geomint.thermostats.langevin import DEFAULT_FRICTION, RATE
+from openmm_geomint.thermostats.langevin import RATE
+
+
+class UnspecifiedFriction(float):
+    """A friction that the user has not given, and that is therefore chosen from the settings."""
+
+
+DEFAULT_PISTON_FRICTION = UnspecifiedFriction(1)
+# The piston of a long stride is heavy, and more friction than this would make it creep.
+LIGHT_FRICTION = 0.4
 
 
 @dataclass
 class LangevinPiston(PistonBarostat):
     """MTKBarostat's piston, with friction and noise in place of its chain.
 
-    `friction` is the piston's own (1/ps). The other arguments are MTKBarostat's.
+    `friction` is the piston's own (1/ps). By default it is 0.4, or 1 if an interval, a time or a
+    mass is given. The other arguments are MTKBarostat's.
 
     Examples
     --------
@@ -26,13 +36,17 @@ class LangevinPiston(PistonBarostat):
     """
 
     _: KW_ONLY
-    friction: Quantity = DEFAULT_FRICTION
+    friction: Quantity = DEFAULT_PISTON_FRICTION
 
     strides_far = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.friction = positive("barostat_friction", self.friction, RATE)
+        if isinstance(self.friction, UnspecifiedFriction):
+            far = isinstance(self.interval, Unspecified) and self.interval > DEFAULT_INTERVAL
+            self.friction = UnspecifiedFriction(LIGHT_FRICTION if far else DEFAULT_PISTON_FRICTION)
+        else:
+            self.friction = positive("barostat_friction", self.friction, RATE)
 
     def bath(self, builder: Builder, coupling: Coupling) -> Propagator:
         builder.declare(Variable("piston_heat", energy="piston_heat"))

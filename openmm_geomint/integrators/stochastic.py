@@ -7,7 +7,7 @@ import openmm
 
 from openmm_geomint.barostats.base import DEFAULT_CELL, DEFAULT_INTERVAL, Barostat
 from openmm_geomint.barostats.cell_rescaling import CellRescaling
-from openmm_geomint.barostats.langevin_piston import LangevinPiston
+from openmm_geomint.barostats.langevin_piston import DEFAULT_PISTON_FRICTION, LangevinPiston
 from openmm_geomint.box.stencil import DEFAULT_STRAIN_STEP
 from openmm_geomint.inputs.quantities import Quantity
 from openmm_geomint.integrators.general import GeometricIntegrator
@@ -27,7 +27,7 @@ class LangevinPistonIntegrator(GeometricIntegrator):
     friction
         The particles' friction coefficient (1/ps).
     barostat_friction
-        The piston's friction coefficient (1/ps).
+        The piston's friction coefficient (1/ps). The default is that of `LangevinPiston`.
     dimensions, cell, fixed_axes, surface_tension, barostat_interval, scaling, strain_step
         As for `MTKIntegrator`.
 
@@ -51,7 +51,7 @@ class LangevinPistonIntegrator(GeometricIntegrator):
         cell: str = DEFAULT_CELL,
         fixed_axes: str | Sequence[str] = "",
         surface_tension: Quantity | None = None,
-        barostat_friction: Quantity = DEFAULT_FRICTION,
+        barostat_friction: Quantity = DEFAULT_PISTON_FRICTION,
         barostat_time: Quantity | None = None,
         barostat_mass: Quantity | None = None,
         barostat_interval: int = DEFAULT_INTERVAL,
@@ -162,7 +162,13 @@ class StochasticRescalingIntegrator(GeometricIntegrator):
 def _unless_none(
     kind: type[Barostat], pressure: Quantity | None, **options: Any
 ) -> Barostat | None:
-    if pressure is None and kind(1, **options) != kind(1):
+    # A default that is spelt out, as it was in any release, is no request for a barostat.
+    usual: list[dict[str, Any]] = [
+        {},
+        {"interval": 20},
+        {"friction": 1} if "friction" in options else {},
+    ]
+    if pressure is None and kind(1, **options) not in (kind(1, **given) for given in usual):
         raise ValueError(
             "Without a pressure there is no barostat. Give one, or leave its keywords out."
         )

@@ -112,8 +112,12 @@ class StatePoint:
         }
 
     def earlier_digests(self) -> list[str]:
-        """Those that its integrator may have had in format 2, with shorter default intervals."""
-        settings = (saving.with_intervals(self._settings, n, k) for n in (20, 25) for k in (1, 5))
+        """Those that its integrator may have had in format 2, with the defaults of that time."""
+        text = re.sub(
+            r'("class": "LangevinPiston"[^}]*"friction": )0\.4', r"\g<1>1.0", self._settings
+        )
+        texts = {self._settings, text}
+        settings = (saving.with_intervals(t, n, k) for t in texts for n in (20, 25) for k in (1, 5))
         return [_digest(text.encode()) for text in settings]
 
     def made(self, state_xml: str, steps: int) -> bool:
