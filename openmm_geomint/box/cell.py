@@ -88,11 +88,8 @@ class Cell(ABC):
         return answering(self._context, mode)
 
     @abstractmethod
-    def commit(self, any_strain: bool = False) -> None:
-        """Put the strained box, the atoms and their velocities into the Context.
-
-        Unless `any_strain`, the strain is made of the piston's components.
-        """
+    def commit(self) -> None:
+        """Put the strained box, the atoms and their velocities into the Context."""
 
     def undo(self) -> None:
         """Put back the first box and positions, and the velocities that were saved last."""

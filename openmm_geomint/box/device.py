@@ -19,11 +19,9 @@ class DeviceCell(Cell):
         self._time, self._count = read_time(context), read_count(context)
         self._placed: Triangle | None = None
         """The change that the device's atoms have had, if they have been touched."""
-        self._saves = self._has_saved = self._any_strain = False
+        self._saves = self._has_saved = False
 
-    def commit(self, any_strain: bool = False) -> None:
-        self._any_strain = any_strain
-        self._far &= not any_strain
+    def commit(self) -> None:
         if self._placed is not None or self._change is not ZERO:
             self._run(self.box, self._change, STRAIN, last=True)
 
@@ -56,7 +54,7 @@ class DeviceCell(Cell):
             # again if a reordering is due, which the second call then cannot be.
             self._set_box(box)
         self._set_box(box)
-        lattice: Triangle = ()
+        lattice = ZERO
         if self._far and (sign := last - (self._placed is None)):
             unreduced = plus_product(self._first_box, self._first_box, change)
             lattice = tuple([sign * element for element in unreduced])
@@ -64,8 +62,9 @@ class DeviceCell(Cell):
         step, self._placed = relative(self._placed or ZERO, change), change
         share, saves = self._share if self._has_saved else 1.0, self._saves
         self._share, self._saves, self._has_saved = 1.0, False, self._has_saved or saves
-        run = self._mover.run_any if self._any_strain else self._mover.run
-        run(step, lattice, scale * share, scale * (1 - share), saves, weight, task, middle)
+        self._mover.run(
+            step, lattice, scale * share, scale * (1 - share), saves, weight, task, middle
+        )
         # To OpenMM that was a time step, but every probe must see the same clock.
         write_time(self._context, self._time)
         write_count(self._context, self._count)

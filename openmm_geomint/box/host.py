@@ -81,7 +81,7 @@ class HostCell(Cell):
             self._measured[groups] = np.sum(centres * forces * self._facts.axes)
         return float(self._measured[groups])
 
-    def commit(self, any_strain: bool = False) -> None:
+    def commit(self) -> None:
         if self._placed or self._change is not ZERO:
             self._place(ZERO)
         if self._saved is not None or self._scale != 1:

@@ -3,19 +3,18 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from itertools import compress
 
 import openmm
 from openmm import _openmm as raw
 
 from openmm_geomint.box.centres import COMPLIANCE
-from openmm_geomint.box.lattice import ZERO, Triangle, triangle
+from openmm_geomint.box.lattice import ZERO, Triangle
 from openmm_geomint.box.stencil import VirialStencil
 from openmm_geomint.inputs.system import SystemFacts
 
 # What a run does after the strain: nothing; a kick and the energy; those and the kinetic energy.
 STRAIN, KICK, MEASURE = range(3)
-_ORDERS = ("present", "saved", "saves", "weight", "task", "middle", "shifts")
+_ORDERS = ("present", "saved", "saves", "weight", "task", "middle")
 _RESULTS = ("energy", "kinetic")
 SCRATCH_NEEDED = len(_ORDERS) + len(_RESULTS) + 2 * len(ZERO)
 
@@ -40,43 +39,32 @@ class Mover:
         scratch: Sequence[str],
         per_dof: dict[str, str],
         condition: str,
+        on_gpu: bool,
     ) -> None:
+        # Reference, on which the tests also run this, has no force group in a vector expression.
+        self._in_vectors = on_gpu or group is None
         self.group = group
         """The helper's force group, or None if each atom is its own centre."""
         self.energy_groups = energy_groups
         """Those that the probes evaluate besides the kicks' groups."""
         self._integrator = integrator
-        # Elements of a strain that are always equal share a variable.
-        kinds = list(zip(*map(triangle, stencil.strains), strict=True))
-        if stencil.shears:
-            kinds = [(k,) for k in range(1, len(kinds) + 1)]
-        free = list(dict.fromkeys(kind for kind in kinds if any(kind)))
-        self._elements = [kind in free and kinds.index(kind) == at for at, kind in enumerate(kinds)]
-        names = dict(zip((*_RESULTS, *_ORDERS, *free, *range(len(ZERO))), scratch, strict=False))
+        names = dict(zip((*_RESULTS, *_ORDERS, *range(2 * len(ZERO))), scratch, strict=False))
         count = integrator.getNumGlobalVariables()
         index = {integrator.getGlobalVariableName(i): i for i in range(count)}
         self._energy, self._kinetic, *self._slots = (index[name] for name in names.values())
         self._get = partial(raw.CustomIntegrator_getGlobalVariable, integrator.this)
         self._set = partial(raw.CustomIntegrator_setGlobalVariable, integrator.this)
-        strain = [names.get(kind, "0") for kind in kinds]
+        strain, lattice = ([names[k] for k in range(at, at + len(ZERO))] for at in (0, len(ZERO)))
         words = {key: name for key, name in names.items() if isinstance(key, str)}
         with self._when(condition):
-            lattice = [names[k] for k in range(len(ZERO))]
             self._emit(facts, stencil, strain, lattice, **per_dof, **words)
 
     def run(self, change: Triangle, lattice: Triangle, *orders: float) -> None:
         """Set v to `present` v + `saved` u, and u to v if it `saves`. Strain, and do the `task`.
 
-        Unless `lattice` is empty, each atom also moves by its images times that.
+        Each atom also moves by its images times `lattice`.
         """
-        values = (*orders, len(lattice), *compress(change, self._elements), *lattice)
-        list(map(self._set, self._slots, map(float, values)))
-        raw.CustomIntegrator_step(self._integrator, 1)
-
-    def run_any(self, change: Triangle, _: Triangle, *orders: float) -> None:
-        """The same for a change with any elements, which takes the variables of the lattice."""
-        values = (*orders, -1, *compress(ZERO, self._elements), *change)
-        list(map(self._set, self._slots, map(float, values)))
+        list(map(self._set, self._slots, map(float, (*orders, *change, *lattice))))
         raw.CustomIntegrator_step(self._integrator, 1)
 
     def results(self) -> tuple[float, float]:
@@ -94,7 +82,7 @@ class Mover:
     ) -> None:
         """Any global step would make the next pass upload the globals again, so those come last."""
         integrator = self._integrator
-        present, saved, saves, weight, task, middle, shifts = (variable[name] for name in _ORDERS)
+        present, saved, saves, weight, task, middle = (variable[name] for name in _ORDERS)
         axes = "" if facts.dimensions == 3 else f"{variable['axes']}*"
 
         def project() -> None:
@@ -109,12 +97,10 @@ class Mover:
                 project()
                 integrator.addComputePerDof(u, "v")
         centre = "x" if self.group is None else f"(x + {COMPLIANCE}*f{self.group})"
-        with self._when(f"{shifts} < 0"):
-            integrator.addComputePerDof("x", f"x + {_product(centre, lattice)}")
-        with self._when(f"{shifts} >= 0"):
-            integrator.addComputePerDof("x", f"x + {_product(centre, strain)}")
-        with self._when(f"{shifts} > 0"):
-            integrator.addComputePerDof("x", f"x + {_product(variable['images'], lattice)}")
+        # With a condition on these, OpenMM would compute the energy in every time step too.
+        move = _product(centre, strain) if self._in_vectors else f"{strain[0]}*{centre}"
+        integrator.addComputePerDof("x", f"x + {move}")
+        integrator.addComputePerDof("x", f"x + {_product(variable['images'], lattice)}")
         with self._when(f"{task} >= {KICK}"):
             groups = ["" if group is None else str(group) for group, _ in stencil.kicks]
             for group, (_, substeps) in zip(groups, stencil.kicks, strict=True):
@@ -139,7 +125,5 @@ class Mover:
 def _product(row: str, matrix: list[str]) -> str:
     """A vector times a lower triangular matrix, whose elements are in the order of a Triangle."""
     xx, yx, yy, zx, zy, zz = matrix
-    stretch = f"{xx}*{row}" if xx == yy == zz else f"vector({xx}, {yy}, {zz})*{row}"
-    if yx == zx == zy == "0":
-        return stretch
-    return f"{stretch} + vector({yx}*_y({row}) + {zx}*_z({row}), {zy}*_z({row}), 0)"
+    shear = f"vector({yx}*_y({row}) + {zx}*_z({row}), {zy}*_z({row}), 0)"
+    return f"vector({xx}, {yy}, {zz})*{row} + {shear}"

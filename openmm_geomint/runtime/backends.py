@@ -64,7 +64,9 @@ class Backend:
         """
         taken = program.facts.groups | program.facts.energy_groups | named
         helpers, self.energy_mask = centres.switch_off_helpers(system), sum(1 << g for g in spared)
-        self._obstacle = _obstacle(program, platform) or self._add_mover(program, taken, spared)
+        self._obstacle = _obstacle(program, platform) or self._add_mover(
+            program, taken, spared, platform
+        )
         with contextlib.ExitStack() as stack:
             if (program.shears or self.must_tilt) and platform not in HOST_PLATFORMS:
                 stack.enter_context(tiltable(system))
@@ -132,7 +134,7 @@ class Backend:
         return bool(read_groups(self._integrator) & self._used_mask != self._running_mask)
 
     def _add_mover(
-        self, program: Program, taken: frozenset[int], spared: frozenset[int]
+        self, program: Program, taken: frozenset[int], spared: frozenset[int], platform: str | None
     ) -> str | None:
         """Return what prevents it. A program cannot grow once it has had a Context."""
         assert program.stencil
@@ -153,6 +155,7 @@ class Backend:
                     "axes": f"{PREFIX}axes",
                 },
                 condition=f"{PREFIX}_segment = {MOVER}",
+                on_gpu=platform not in ("Reference", "CPU"),
             )
         mover = self._mover
         fits = mover and mover.energy_groups == spared and mover.group not in taken

@@ -191,12 +191,13 @@ class Runtime:
         while True:
             with HeldSignals() as signals:
                 context = self.context()
-                self._prepare(context)
+                driven = self.drive.left
+                self._prepare(context, driven)
                 if steps:
-                    ramp, driven = self.targets.follow_ramp(), self.drive.left
+                    ramp = self.targets.follow_ramp()
                     stair = self.drive.follow(context) if driven else steps
                     most = min(steps, self._until_check, ramp or steps, stair)
-                    count = read_count(context)
+                    count = driven and read_count(context)
                     try:
                         made = self._advance(context, most, signals)
                     finally:
@@ -206,7 +207,7 @@ class Runtime:
             if not steps:
                 return
 
-    def _prepare(self, context: openmm.Context) -> None:
+    def _prepare(self, context: openmm.Context, driven: int) -> None:
         """Take in whatever the user has changed since the last call."""
         if self.inner:
             self.inner.lend_settings(self.integrator, self.backend)
@@ -217,7 +218,7 @@ class Runtime:
             # OpenMM fixes a program's force groups when it first runs.
             context.reinitialize(preserveState=True)
             self.attach(context)
-        if self.drive.left and any(self.drive.strain[k] for k in (1, 3, 4)):
+        if driven and any(self.drive.strain[k] for k in (1, 3, 4)):
             self.allow_tilt(context)
         if self._stepper is None:
             # Lets OpenMM object to missing positions, before a move of the box supplies zeros.

@@ -84,6 +84,8 @@ def settings(xml: str) -> str:
     per_dof = map(bare.getPerDofVariableName, range(bare.getNumPerDofVariables()))
     kept = re.compile(rf"{PREFIX}(?:[^_]|_ramp|_phase|{SETTING})").match
     values = {key: bare.getGlobalVariableByName(key) for key in filter(kept, globals_)}
+    # Format 2 has no driven strain, and a point without one must keep its digest.
+    values = {key: x for key, x in values.items() if x or "_ramp_strain" not in key}
     values |= {key: bare.getPerDofVariableByName(key) for key in filter(kept, per_dof)}
     options = read_timestep(bare), bare.getConstraintTolerance(), users_groups(bare)
     return json.dumps([name, encode(recipe), options, values])

@@ -83,7 +83,7 @@ class Stepper:
         cell.change(change, speed_up)
         try:
             with self._steps.paused(context, draws=False):
-                cell.commit(any_strain=True)
+                cell.commit()
         finally:
             self._steps.finish()
         self._box = cell.box

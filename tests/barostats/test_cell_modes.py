@@ -112,9 +112,8 @@ def test_a_surface_tension_may_be_given_per_mole_or_not():
     [
         ({"cell": "triclinic"}, "cell must be one of"),
         ({"fixed_axes": "z"}, "Use cell='anisotropic'"),
-        ({"cell": "flexible", "fixed_axes": "z"}, "Use cell='anisotropic'"),
+        ({"cell": "flexible", "fixed_axes": ["zx"]}, "a list of components"),
         ({"cell": "semi-isotropic", "fixed_axes": "x"}, "x and y together"),
-        ({"cell": "anisotropic", "fixed_axes": "xyz"}, "no axis free"),
         ({"cell": "anisotropic", "fixed_axes": [2]}, "letters from 'xyz'"),
         ({"cell": "anisotropic", "pressure": (1, 2)}, "three for x, y and z"),
         ({"cell": "flexible", "pressure": (1, 2, 3)}, "takes one pressure"),

@@ -19,7 +19,7 @@ def test_mixed_and_single_precision_pass_the_self_test(capsys):
     find_platform("OpenCL")
     assert report.main(["--platform", "OpenCL"]) == 0
     rows = [line.split()[1:4] for line in capsys.readouterr().out.splitlines() if " ok" in line]
-    runs = ("water", "device"), ("argon", "host")
+    runs = ("water", "device"), ("argon", "host"), ("large", "device")
     assert rows == [[precision, *run] for precision in ("mixed", "single") for run in runs]
 
 

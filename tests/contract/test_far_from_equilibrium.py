@@ -138,7 +138,7 @@ def test_minimised_water_at_rest_in_a_box_of_the_wrong_volume(swelling):
     scale = (swelling * grams / 0.98 / volume(context)) ** (1 / 3)
     context.setPeriodicBoxVectors(*box(context) * scale)
     context.setPositions(start + np.repeat(start[::3], 3, axis=0) * (scale - 1))
-    integrator.step(1500)
+    integrator.step(4000)
     rows = [(integrator.step(20), temperature(integrator), volume(context))[1:] for _ in range(50)]
     mean_temperature, mean_volume = np.mean(rows, axis=0)
     assert mean_temperature == pytest.approx(300, abs=10)

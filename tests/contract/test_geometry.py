@@ -67,6 +67,9 @@ def round_trip_error(integrator, context, settings=True):
 
 def check_reversible(integrator, context):
     integrator.step(20 + -20 % integrator.program.period)
+    if integrator.program.period > 20:
+        # Beside a long stride the automatic mass is above its floor, and would be measured anew.
+        integrator.setGlobalVariableByName("geomint__hold", 1)
     assert round_trip_error(integrator, context) < 1e-8
     if not integrator.traits.momentum_reversible:
         assert round_trip_error(integrator, context, settings=False) > 1e-3

@@ -74,7 +74,7 @@ def test_a_surface_tension_and_three_pressures():
 
 
 def test_a_load_that_the_cell_cannot_have_is_refused():
-    integrator, context = start(Membrane(60, 0, 250, Membrane.XYIsotropic, Membrane.ZFree, 0))
+    integrator, context = start(Membrane(60, 0, 250, Membrane.XYAnisotropic, Membrane.ZFree, 0))
     context.setParameter(Membrane.SurfaceTension(), 40)
     with pytest.raises(SimulationError, match="semi-isotropic"):
         integrator.step(1)

@@ -89,7 +89,7 @@ def test_ctrl_c_leaves_a_run_that_goes_on_and_the_handlers_as_they_were(backend)
     first = context.createCheckpoint()
     integrator.step(20)
     expected, stops = snapshot(context), set()
-    for at in range(0, 1500, 13):
+    for at in range(0, 4000, 31):
         context.loadCheckpoint(first)
         assert signalled(lambda: integrator.step(10**9), at, signal.SIGINT)
         stops.add(context.getStepCount())

@@ -139,7 +139,7 @@ def test_the_device_follows_the_host():
     system, _, at = small_water(rigidWater=False, removeCMMotion=False)
     build = general(
         thermostat=Isokinetic(T, time=0.1, friction=0, form="full"),
-        barostat=g.MTKBarostat(1, interval=20),
+        barostat=g.MTKBarostat(1, time=0.5),
         respa=g.split_forces(system, bonded=2),
     )
     assert_follows_reference(system, at, "device", build=build, timestep=0.0004)
