@@ -16,6 +16,7 @@ from openmm_geomint.compiler.program import Program
 from openmm_geomint.errors import SimulationError, warn
 from openmm_geomint.forces.advice import on_fixed_places, on_plain_cutoffs
 from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, ROOM_KT
+from openmm_geomint.inputs.system import on_device
 from openmm_geomint.runtime.store import Store
 
 # The error, in the logarithm of an exchange's probability, below which nobody could see it.
@@ -87,7 +88,7 @@ def _refuse_shadowing_parameters(
     context: openmm.Context, program: Program, integrator: openmm.CustomIntegrator
 ) -> None:
     """In a GPU's kernels, a parameter takes the place of a built-in name."""
-    if "Precision" not in context.getPlatform().getPropertyNames():
+    if not on_device(context):
         return
     steps = map(integrator.getComputationStep, range(integrator.getNumComputations()))
     passes = (text for kind, _, text in steps if kind in _PASSES)
@@ -114,9 +115,7 @@ def _check_heating(context: openmm.Context, program: Program, store: Store, kT: 
     """
     facts, platform = program.facts, context.getPlatform()
     moves_box = "pressure" in store or facts.barostats
-    if program.inner or not (
-        moves_box and facts.constrained and "Precision" in platform.getPropertyNames()
-    ):
+    if program.inner or not (moves_box and facts.constrained and on_device(context)):
         return
     if platform.getPropertyValue(context, "Precision") != "single":
         return

@@ -2,8 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -148,7 +147,7 @@ class InnerIntegrator(Link):
             )
 
     def step(self, context: openmm.Context, steps: int) -> None:
-        with as_current(context.getIntegrator()):
+        with AsCurrent(context.getIntegrator()):
             # The instance's own step leads back to the barostat.
             type(self.integrator).step(self.integrator, steps)
 
@@ -165,13 +164,15 @@ class InnerIntegrator(Link):
     def lend_settings(self, piston: openmm.CustomIntegrator, backend: Backend) -> None:
         """The user may have changed these on the inner integrator itself."""
         inner = self.integrator
-        openmm.CustomIntegrator.setStepSize(piston, read_timestep(inner))
-        piston.setConstraintTolerance(inner.getConstraintTolerance())
-        if hasattr(inner, "getRandomNumberSeed"):
-            # A GPU platform refuses two different seeds.
-            piston.setRandomNumberSeed(inner.getRandomNumberSeed())
-        if read_groups(inner) != read_groups(piston):
-            backend.groups = read_groups(inner)
+        raw.Integrator_setStepSize(piston, read_timestep(inner))
+        raw.Integrator_setConstraintTolerance(piston, raw.Integrator_getConstraintTolerance(inner))
+        if (groups := read_groups(inner)) != read_groups(piston):
+            backend.groups = groups
+
+    def lend_seed(self, piston: openmm.CustomIntegrator) -> None:
+        """A GPU platform refuses to build a Context with two different seeds."""
+        if hasattr(self.integrator, "getRandomNumberSeed"):
+            piston.setRandomNumberSeed(self.integrator.getRandomNumberSeed())
 
     def cool_dipoles(
         self, context: openmm.Context, facts: SystemFacts, temperature: Quantity
@@ -197,8 +198,8 @@ class InnerIntegrator(Link):
 
     def _own_temperature(self, context: openmm.Context | None) -> float | None:
         """That of the molecules' centres, whose ideal pressure the piston feels."""
-        if each := self._each():
-            return float(np.dot(self._weights, each))
+        if len(self._weights) > 1:
+            return float(np.dot(self._weights, self._each()))
         if hasattr(self.integrator, "getTemperature"):
             found: Any = self.integrator.getTemperature()
             if not unit.is_quantity(found):
@@ -248,14 +249,17 @@ def _shares_of_molecules(
     return list(np.divide(shares, sum(shares)))
 
 
-@contextmanager
-def as_current(outer: openmm.CompoundIntegrator) -> Iterator[None]:
-    """At other times the piston's program is current, and refuses whoever steps the bare pair."""
-    try:
-        raw.CompoundIntegrator_setCurrentIntegrator(outer, 0)
-        yield
-    finally:
-        raw.CompoundIntegrator_setCurrentIntegrator(outer, 1)
+class AsCurrent:
+    """Makes the inner integrator current. The piston's program refuses whoever steps the pair."""
+
+    def __init__(self, outer: openmm.CompoundIntegrator) -> None:
+        self._outer = outer.this
+
+    def __enter__(self) -> None:
+        raw.CompoundIntegrator_setCurrentIntegrator(self._outer, 0)
+
+    def __exit__(self, *_: object) -> None:
+        raw.CompoundIntegrator_setCurrentIntegrator(self._outer, 1)
 
 
 class StepWithBarostat:

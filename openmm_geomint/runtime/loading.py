@@ -16,12 +16,12 @@ from openmm import _openmm as raw
 
 from openmm_geomint.box.lattice import is_tilted
 from openmm_geomint.box.reading import read_positions, read_time, settings_of, vectors_of
-from openmm_geomint.box.transaction import all_or_nothing
+from openmm_geomint.box.transaction import all_or_nothing, upload_charges
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs.system import Array
 from openmm_geomint.runtime import layouts, migration
 from openmm_geomint.runtime.energy import kinetic_energies
-from openmm_geomint.runtime.inner import as_current
+from openmm_geomint.runtime.inner import AsCurrent
 from openmm_geomint.runtime.runtime import Runtime, runtime_of
 from openmm_geomint.signals import HeldSignals
 
@@ -41,6 +41,10 @@ class BoundContext(openmm.Context):
     def setState(self, state: openmm.State) -> None:
         with HeldSignals():
             Loader(self).setState(super().setState, state)
+
+    def createCheckpoint(self) -> bytes:
+        upload_charges(self)
+        return bytes(super().createCheckpoint())
 
     def loadCheckpoint(self, checkpoint: bytes) -> None:
         with HeldSignals():
@@ -70,7 +74,7 @@ class InnerContext(BoundContext):
     """For `with_barostat`, whose inner integrator has the say on velocities."""
 
     def getState(self, *args: Any, **kwargs: Any) -> openmm.State:
-        with HeldSignals(), as_current(self._up_to_date()):
+        with HeldSignals(), AsCurrent(self._up_to_date()):
             state = super().getState(*args, **kwargs)
         runtime = runtime_of(self.getIntegrator())
         whole = state.getDataTypes() & _WHOLE_RUN == _WHOLE_RUN
@@ -81,7 +85,7 @@ class InnerContext(BoundContext):
 
     def createCheckpoint(self) -> bytes:
         self._up_to_date()
-        return bytes(super().createCheckpoint())
+        return super().createCheckpoint()
 
     def _up_to_date(self) -> openmm.Integrator:
         """Only the piston's copy of the inner integrator's temperature is saved."""
