@@ -54,12 +54,13 @@ class DeviceCell(Cell):
             # again if a reordering is due, which the second call then cannot be.
             self._set_box(box)
         self._set_box(box)
-        lattice = ZERO
+        lattice = ZERO if self._far or self._placed is None else ()
         if self._far and (sign := last - (self._placed is None)):
             unreduced = plus_product(self._first_box, self._first_box, change)
             lattice = tuple([sign * element for element in unreduced])
         scale = self._scale if last else 1.0
-        step, self._placed = relative(self._placed or ZERO, change), change
+        # A move that has been undone may start over, and then finds the atoms as it first did.
+        step, self._placed = relative(self._placed or ZERO, change), None if last else change
         share, saves = self._share if self._has_saved else 1.0, self._saves
         self._share, self._saves, self._has_saved = 1.0, False, self._has_saved or saves
         self._mover.run(

@@ -62,7 +62,7 @@ class Mover:
     def run(self, change: Triangle, lattice: Triangle, *orders: float) -> None:
         """Set v to `present` v + `saved` u, and u to v if it `saves`. Strain, and do the `task`.
 
-        Each atom also moves by its images times `lattice`.
+        Each atom also moves by its images times `lattice`. If that is empty, the last one is used.
         """
         list(map(self._set, self._slots, map(float, (*orders, *change, *lattice))))
         raw.CustomIntegrator_step(self._integrator, 1)

@@ -55,7 +55,7 @@ class VirialStencil:
     """Whether it reads the velocities at all."""
 
     def probes(self, box: Triangle) -> list[Probe]:
-        if not self.shears:
+        if not self.shears or _far_from_reduction(box, 4 * self.step):
             return self._central
         formulas = [_formula(box, self.step * strain) for strain in self.strains]
         return self._central if set(formulas) == {_CENTRAL} else self._probes(formulas)
@@ -74,6 +74,12 @@ class VirialStencil:
             for k, (strain, formula) in enumerate(zip(self.strains, formulas, strict=True))
             for n, slope, weight in formula
         ]
+
+
+def _far_from_reduction(box: Triangle, strain: float) -> bool:
+    ax, bx, by, cx, cy, cz = box
+    reach = strain * max(ax, by, cz)
+    return max(abs(bx), abs(cx)) + reach < ax / 2 and abs(cy) + reach < by / 2
 
 
 def _formula(box: Triangle, step: Array) -> Formula:

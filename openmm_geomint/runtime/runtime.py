@@ -100,13 +100,14 @@ class Runtime:
         # If the System does not fit, the first use of the integrator says so.
         with contextlib.suppress(SimulationError, ValueError):
             self.reread(system, may_rewrite=alone)
-        if self.inner:
-            self.inner.lend_settings(self.integrator, self.backend)
         name = expected_platform(platform) if alone and self._system_fits else None
         with self.building(system, name):
             yield
 
     def building(self, system: openmm.System, platform: str | None) -> AbstractContextManager[None]:
+        if self.inner:
+            self.inner.lend_settings(self.integrator, self.backend)
+            self.inner.lend_seed(self.integrator)
         facts, named = self.program.facts, self.named_groups
         reads_energy = self.inner.reads_energy if self.inner else self.program.reads_energy
         needed = reads_energy or facts.barostats or platform is None
@@ -177,6 +178,7 @@ class Runtime:
     def recover(self) -> None:
         """The particles are of another moment, as in a retry. Wrecked baths are put at rest."""
         store, limit = self.store, _WRECKED * self.store.targets().get("kT", ROOM_KT)
+        self.backend.find_far_molecules(self.context())
         momenta = [v for v in self.program.variables if v.odd and not v.per_dof]
         energies = shares("energy", self.program, store, self.context(), momenta).values()
         if self._blown_up or not all(energy < limit for energy in energies):

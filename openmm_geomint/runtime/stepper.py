@@ -48,12 +48,14 @@ class Stepper:
         """Return the number of steps made, which is less if `signals` are waiting."""
         stride = self._moving if self._moving and not self._store[BAROSTAT_OFF] else self._still
         phase, left = int(self._store["_phase"]) % len(stride), steps
-        box, self._box = self._box, read_triangle(context)
-        if box not in (None, self._box):
-            # Setting the box leaves OpenMM's cached forces stale. Setting velocities drops them.
-            context.setVelocities(read_velocities(context))
+        if self._steps.caches_forces:
+            box, self._box = self._box, read_triangle(context)
+            if box not in (None, self._box):
+                # Setting the box leaves the cached forces stale. Setting velocities drops them.
+                context.setVelocities(read_velocities(context))
         try:
-            self._move(context, stride[phase].before)
+            if move := stride[phase].before:
+                self._move(context, move)
             while True:
                 n = 1 if signals else min(left, stride[phase].reach, self._steps.most)
                 left, last = left - n, stride[(phase + n - 1) % len(stride)]
@@ -64,7 +66,8 @@ class Stepper:
                 self._stage = ON_STEP
                 self._steps.run(context, phase, n, opens, closes)
                 self._stage, phase = move.start if move else ON_STEP, (phase + n) % len(stride)
-                self._move(context, move)
+                if move:
+                    self._move(context, move)
                 if ends:
                     self._kick_to(context, ON_STEP)
                     return steps - left
@@ -88,9 +91,7 @@ class Stepper:
             self._steps.finish()
         self._box = cell.box
 
-    def _move(self, context: openmm.Context, move: Move | None) -> None:
-        if move is None:
-            return
+    def _move(self, context: openmm.Context, move: Move) -> None:
         self._kick_to(context, move.start)
         cell = self._backend.cell(context, self._stage)
         try:

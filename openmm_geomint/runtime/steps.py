@@ -25,6 +25,8 @@ class Steps:
 
     most = 2**30
     """The most steps that one run may have."""
+    caches_forces = True
+    """Whether a step begins with the forces of the last, as a CustomIntegrator's does."""
 
     def __init__(self, program: Program, store: Store, plan: Plan) -> None:
         self._program, self._store, self._plan = program, store, plan
@@ -115,6 +117,7 @@ class InnerSteps(Steps):
     def __init__(self, program: Program, store: Store, inner: InnerIntegrator) -> None:
         super().__init__(program, store, program.plan)
         self._inner = inner
+        self.caches_forces = isinstance(inner.integrator, openmm.CustomIntegrator)
 
     def run(self, context: openmm.Context, phase: int, n: int, opens: bool, closes: bool) -> None:
         count, ramp = read_count(context), self._store["_ramp_steps"]

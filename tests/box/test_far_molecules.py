@@ -25,6 +25,7 @@ def images(molecules, size):
     return np.repeat(np.random.default_rng(1).integers(-2000, 2000, (molecules, 3)), size, axis=0)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("name", BUILDS)
 def test_on_opencl_the_piston_feels_the_same_and_no_molecule_jumps(name):
     model = "tip4pew" if name == "device" else "tip3p"
@@ -37,7 +38,6 @@ def test_on_opencl_the_piston_feels_the_same_and_no_molecule_jumps(name):
         context.loadCheckpoint(first)
         context.setPositions(start + far * shifts @ box(context))
         pressure = g.compute_pressure(context)._value
-        context.reinitialize(preserveState=True)
         integrator.step(2 if name == "host" else 3)
         near = positions(context) - far * shifts @ box(context)
         found.append((pressure, integrator.get_variable("p_eps"), near))
@@ -50,6 +50,32 @@ def test_on_opencl_the_piston_feels_the_same_and_no_molecule_jumps(name):
     assert np.isfinite(velocities(context)).all()
 
 
+@pytest.mark.extended
+@pytest.mark.parametrize("event", ["a move starts over", "the molecules are set far away"])
+def test_on_opencl_so_it_is_in_the_middle_of_a_run(event):
+    system, topology, start = small_water()
+    integrator = g.MTKIntegrator(system, 300, 1, 0.001, barostat_interval=2)
+    context = context_for(system, integrator, start, 300, **MIXED)
+    shifts, first, found = images(topology.getNumResidues(), 3), context.createCheckpoint(), []
+    for far in (0, 1):
+        context.loadCheckpoint(first)
+        early = far * (event == "a move starts over")
+        context.setPositions(start + early * shifts @ box(context))
+        integrator.step(2)
+        if event == "a move starts over":
+            for name, value in {"piston_mass": 1e-3, "p_eps": 0, "piston_age": 9}.items():
+                integrator.set_variable(name, value)
+        else:
+            context.setPositions(positions(context) + far * shifts @ box(context) + 0.01)
+        integrator.step(2)
+        assert integrator.get_variable("piston_mass") > 1
+        near = positions(context) - far * shifts @ box(context)
+        found.append((integrator.get_variable("p_eps"), near))
+    assert found[1][0] == pytest.approx(found[0][0], rel=0.05)
+    assert_same(found[1][1], found[0][1], 1e-4)
+
+
+@pytest.mark.extended
 def test_on_opencl_a_force_that_is_not_periodic_holds_its_molecules_where_they_are():
     system, topology, start = small_water()
     tether, angle = openmm.CustomExternalForce("x^2"), openmm.HarmonicAngleForce()

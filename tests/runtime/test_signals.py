@@ -87,13 +87,13 @@ def ctrl_c():
 def test_ctrl_c_leaves_a_run_that_goes_on_and_the_handlers_as_they_were(backend):
     integrator, context = start("even")
     first = context.createCheckpoint()
-    integrator.step(20)
+    integrator.step(40)
     expected, stops = snapshot(context), set()
     for at in range(0, 4000, 31):
         context.loadCheckpoint(first)
         assert signalled(lambda: integrator.step(10**9), at, signal.SIGINT)
         stops.add(context.getStepCount())
-        integrator.step(32 - context.getStepCount())
+        integrator.step(52 - context.getStepCount())
         assert_same(snapshot(context), expected)
     assert len(stops) > 2
 
