@@ -10,7 +10,7 @@ from openmm.unit import bar, femtoseconds, kelvin, picoseconds
 from openmm_geomint import MTKIntegrator, analysis, models
 from openmm_geomint.reporters import LogReporter
 
-TEMPERATURE, TIMESTEP, STRAIN = 36 * kelvin, 10 * femtoseconds, 0.12
+TEMPERATURE, TIMESTEP, STRAIN = 36 * kelvin, 10 * femtoseconds, 0.14
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--picoseconds", type=float, default=100, help="of the pull")
@@ -19,17 +19,27 @@ options = parser.parse_args()
 options.output.mkdir(parents=True, exist_ok=True)
 duration = options.picoseconds * picoseconds
 
-crystal = models.lennard_jones_fluid(density=1.0, temperature=0.3, cutoff=2.5)
-integrator = MTKIntegrator(
-    crystal.system, TEMPERATURE, 0 * bar, TIMESTEP, cell="anisotropic", fixed_axes="z"
-)
-platform = Platform.getPlatformByName("CPU")
-simulation = app.Simulation(crystal.topology, crystal.system, integrator, platform)
-simulation.context.setPositions(crystal.positions)
-# Half of this goes into the potential energy of a lattice.
-simulation.context.setVelocitiesToTemperature(2 * TEMPERATURE)
-simulation.step(900)
+crystal = models.lennard_jones_fluid(500, density=1.0, temperature=0.3, cutoff=2.5)
 
+
+def simulate(**cell):
+    # The sides must keep up with the pull, so the piston moves more often than by default.
+    integrator = MTKIntegrator(
+        crystal.system, TEMPERATURE, 0 * bar, TIMESTEP, barostat_interval=10, **cell
+    )
+    platform = Platform.getPlatformByName("CPU")
+    return app.Simulation(crystal.topology, crystal.system, integrator, platform)
+
+
+relaxing = simulate()
+relaxing.context.setPositions(crystal.positions)
+# Half of this goes into the potential energy of a lattice.
+relaxing.context.setVelocitiesToTemperature(2 * TEMPERATURE, 1)
+relaxing.step(1000)
+
+simulation = simulate(cell="anisotropic", fixed_axes="z")
+integrator = simulation.integrator
+integrator.start_from(relaxing.context.getState(positions=True, velocities=True))
 length = simulation.context.getState().getPeriodicBoxVectors()[2].z
 simulation.reporters.append(LogReporter(options.output / "pull.csv", 50, pressure="tensor"))
 integrator.deform(duration, zz=STRAIN)

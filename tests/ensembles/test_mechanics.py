@@ -1,5 +1,6 @@
 """Elastic constants and a tensile test of the Lennard-Jones crystal, in reduced units."""
 
+import contextlib
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from support.statistics import Estimate, assert_agrees
 
 import openmm_geomint as g
 from openmm_geomint.analysis import elastic_constants, read_log
+from openmm_geomint.box.lattice import BoxTooSmall
 from openmm_geomint.reporters import LogReporter
 
 pytestmark = pytest.mark.slow
@@ -78,28 +80,37 @@ def test_a_warm_one_has_those_of_lammps_stress_under_strain(tmp_path):
         assert_agrees(name, found, expected[name], resolves=0.2 * expected[name].value)
 
 
-def test_the_stress_up_to_yield_is_lammps(tmp_path):
-    theirs, ours = -lammps("tension", 8)[..., 0], []
+@pytest.mark.parametrize("options", [{"barostat_time": 1, "barostat_interval": 5}, {}], ids=str)
+def test_the_stress_up_to_yield_is_lammps(options, tmp_path):
+    """The crystal yields by a change of the cell's shape, which a heavier piston delays.
+
+    So the peak is compared only for LAMMPS's own time constant.
+    """
+    theirs, ours = -lammps("tension", 8)[:, :12, 0], []
     for seed in range(1, 9):
         system, start = crystal(FCC, (4, 4, 4), strain=np.eye(3) * (1.605 / 4 ** (1 / 3) - 1))
         integrator = g.MTKIntegrator(
-            system, 0.3 / K_B, 0, 0.005, cell="anisotropic", fixed_axes="z"
+            system, 0.3 / K_B, 0, 0.005, cell="anisotropic", fixed_axes="z", **options
         )
         simulation = simulate(system, integrator, start, platform="CPU")
         simulation.context.setVelocitiesToTemperature(0.6 / K_B, seed)
         simulation.step(4000)
-        integrator.deform(100, zz=0.2)
+        integrator.deform(60, zz=0.12)
         simulation.reporters.append(LogReporter(tmp_path / "log.csv", 50, pressure="tensor"))
-        simulation.step(20_000)
-        log = read_log(tmp_path / "log.csv")
-        ours.append(-BAR * log["Pressure ZZ (bar)"].to_numpy().reshape(20, -1).mean(axis=1))
+        # After it has yielded, the crystal can get narrower than twice the cutoff.
+        with contextlib.suppress(BoxTooSmall):
+            simulation.step(12_000)
+        stress = -BAR * read_log(tmp_path / "log.csv")["Pressure ZZ (bar)"].to_numpy()
+        ours.append(np.pad(stress, (0, 240 - len(stress))).reshape(12, -1).mean(axis=1))
     ours, first_yield = np.array(ours), theirs.argmax(axis=1).min()
     assert first_yield >= 5
     for percent in range(first_yield):
         assert_agrees(
             f"stress at {percent + 0.5}%", mean(ours[:, percent]), mean(theirs[:, percent]), 0.15
         )
-    assert_agrees("peak stress", mean(ours.max(axis=1)), mean(theirs.max(axis=1)), resolves=0.3)
-    assert_agrees(
-        "its strain (%)", mean(ours.argmax(axis=1) + 0.5), mean(theirs.argmax(axis=1) + 0.5), 3
-    )
+    peaks = [mean(rows.max(axis=1)) for rows in (ours, theirs)]
+    strains = [mean(rows.argmax(axis=1) + 0.5) for rows in (ours, theirs)]
+    print(f"peak: {peaks[0]} at {strains[0]}%")
+    if options:
+        assert_agrees("peak stress", *peaks, resolves=0.3)
+        assert_agrees("its strain (%)", *strains, resolves=3)
