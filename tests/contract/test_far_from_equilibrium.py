@@ -129,6 +129,7 @@ def test_20000_atoms(scheme, start):
     settle(scheme, start, 20_000, 0.01)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("swelling", [0.8, 1, 1.2])
 def test_minimised_water_at_rest_in_a_box_of_the_wrong_volume(swelling):
     system, _, start = water(1.7, 0.6)
@@ -138,11 +139,11 @@ def test_minimised_water_at_rest_in_a_box_of_the_wrong_volume(swelling):
     scale = (swelling * grams / 0.98 / volume(context)) ** (1 / 3)
     context.setPeriodicBoxVectors(*box(context) * scale)
     context.setPositions(start + np.repeat(start[::3], 3, axis=0) * (scale - 1))
-    integrator.step(4000)
-    rows = [(integrator.step(20), temperature(integrator), volume(context))[1:] for _ in range(50)]
-    mean_temperature, mean_volume = np.mean(rows, axis=0)
+    rows = sample(integrator, lambda: (temperature(integrator), volume(context)), 100, 50, 4000)
+    mean_temperature, mean_volume = rows.mean(axis=0)
     assert mean_temperature == pytest.approx(300, abs=10)
-    assert grams / mean_volume == pytest.approx(0.98, abs=0.04)
+    # MonteCarloBarostat gives 0.998(3) with a scatter of 0.025, and these 20 ps hold ten samples.
+    assert grams / mean_volume == pytest.approx(0.998, abs=4 * 0.025 / 10**0.5)
 
 
 def stiff_crystal():
