@@ -1,4 +1,5 @@
 import os
+from itertools import combinations
 
 import pytest
 
@@ -26,3 +27,22 @@ def silenced(monkeypatch):
 
     rename, medians = emit.rename, {"gaussian": "0", "uniform": "0.5"}
     monkeypatch.setattr(emit, "rename", lambda block, names: rename(block, names | medians))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a product of parameters, the quick tests cover each value, or each pair of three or more.
+
+    The other combinations go to the second tier.
+    """
+    covered = set()
+    for item in items:
+        values = sorted(item.callspec.params.items()) if hasattr(item, "callspec") else []
+        axes = len(list(item.iter_markers("parametrize"))) + ("backend" in dict(values))
+        if axes < 2 or item.get_closest_marker("slow"):
+            continue
+        test = item.nodeid.partition("[")[0]
+        new = {(test, repr(part)) for part in combinations(values, min(2, axes - 1))} - covered
+        covered |= new
+        if not new:
+            item.add_marker(pytest.mark.extended)

@@ -153,6 +153,7 @@ def crossing(system, first, temperature, timestep, strides, platform="Reference"
     return context, flips, np.array(energies)
 
 
+@pytest.mark.extended
 def test_a_cell_that_shears_past_the_limit_is_reduced_without_a_jump_on_opencl_too():
     """The crystal's rest shape is beyond the limit, and its atoms are several boxes away."""
     system, first = crystal(FCC, (3, 3, 3), np.array([[0, 0, 0], [-0.18, 0, 0], [0, 0, 0]]), 1.5)
@@ -182,6 +183,7 @@ def test_reduction_keeps_the_lattice_whichever_tilts_are_too_large():
         assert_same(change, np.eye(3) + np.tril(change.round(), -1), 1e-12)
 
 
+@pytest.mark.extended
 def test_a_rectangular_box_can_tilt_on_opencl():
     system = toy()
     integrator = MTKIntegrator(system, 250, 60, 0.002, cell="flexible", barostat_interval=2)

@@ -133,6 +133,7 @@ def test_a_liquid_under_shear_stops_with_an_error():
         integrator.step(5000)
 
 
+@pytest.mark.extended
 def test_the_device_follows_the_host():
     system, _, at = small_water()
     barostat = MTKBarostat(10 * TENSOR, cell="flexible")

@@ -54,6 +54,7 @@ RUNS = {
 }
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (i > 0)) for i, name in enumerate(RUNS)]
 )
@@ -62,6 +63,7 @@ def test_it_follows_reference_with_molecules_many_boxes_away(name):
     assert_follows_reference(*make(), "device", **options)
 
 
+@pytest.mark.extended
 def test_a_reordering_may_fall_anywhere_in_a_move():
     """OpenMM reorders at every 251st step or setPositions, and setting the box may be such."""
     reference, device = contexts = twins(toy(True), TOY_POSITIONS, barostat_interval=1000)
@@ -80,6 +82,7 @@ def test_a_reordering_may_fall_anywhere_in_a_move():
         assert_same(snapshot(device), snapshot(reference), 1e-4)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("kind", ["protein", "virtual sites"])
 def test_the_helper_changes_neither_the_forces_nor_the_order_of_the_atoms(kind):
     if kind == "protein":
@@ -104,6 +107,7 @@ def test_the_helper_changes_neither_the_forces_nor_the_order_of_the_atoms(kind):
     assert context.getState(forces=True, groups={27}).getForces(asNumpy=True)._value.any()
 
 
+@pytest.mark.extended
 def test_the_traffic_of_a_step_on_rigid_water():
     find_platform("OpenCL")
     command = [
@@ -121,6 +125,7 @@ def test_the_traffic_of_a_step_on_rigid_water():
     assert all(row["bytes"] > 0.7 and row["waits"] > 0.08 for row in (peer, mtk, piston, around))
 
 
+@pytest.mark.extended
 def test_single_precision_warns_once_the_molecules_have_gone_far():
     system, _, start = small_water()
     integrator = g.MTKIntegrator(system, 300, 1, 0.002)

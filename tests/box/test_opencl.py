@@ -10,11 +10,13 @@ from openmm_geomint import MTKIntegrator
 from openmm_geomint.selftest import cases, report
 
 
+@pytest.mark.extended
 def test_the_every_step_scheme_follows_reference_with_atoms_many_boxes_away():
     options = {**PAPER, "respa": RESPA, "coupling": "particle", "chain_stages": 1}
     assert_follows_reference(toy(), TOY_POSITIONS, "host", barostat_time=3, **options)
 
 
+@pytest.mark.extended
 def test_mixed_and_single_precision_pass_the_self_test(capsys):
     find_platform("OpenCL")
     assert report.main(["--platform", "OpenCL"]) == 0
@@ -23,6 +25,7 @@ def test_mixed_and_single_precision_pass_the_self_test(capsys):
     assert rows == [[precision, *run] for precision in ("mixed", "single") for run in runs]
 
 
+@pytest.mark.extended
 def test_the_self_test_fails_on_a_platform_that_strays(monkeypatch, capsys):
     run = cases.Case.run
 
@@ -37,6 +40,7 @@ def test_the_self_test_fails_on_a_platform_that_strays(monkeypatch, capsys):
     assert "FAILED" in capsys.readouterr().out
 
 
+@pytest.mark.extended
 def test_restarts_and_the_guard_against_a_bare_program():
     system = toy()
     integrator = MTKIntegrator(system, 300, 1, 0.002)

@@ -95,6 +95,7 @@ def test_it_is_openmms_stress_tensor_on_pme_water(monkeypatch):
     assert_same(found, theirs, 0.2)
 
 
+@pytest.mark.extended
 def test_a_rectangular_context_on_opencl_which_cannot_tilt():
     context = shaken("rectangular", "OpenCL", Precision="double")
     default_box = context.getSystem().getDefaultPeriodicBoxVectors()

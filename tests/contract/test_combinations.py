@@ -198,6 +198,7 @@ def drawn(examples):
     )
 
 
+@pytest.mark.extended
 @pytest.mark.filterwarnings("ignore:The loaded data changed the target")
 @drawn(25)
 @given(CASES)

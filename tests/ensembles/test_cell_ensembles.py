@@ -39,6 +39,7 @@ def gas(system, start, pressure=P / BAR, **options):
     return rows[:, :3]
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("options", "effective", "elongation"),
     [
@@ -76,6 +77,7 @@ def test_ideal_gas(options, effective, elongation):
         assert_agrees("its variance", estimate(ratios, np.var), variance, resolves=variance / 2)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     "cell", ["semi-isotropic", *(pytest.param(c, marks=slow) for c in ("anisotropic", "flexible"))]
 )

@@ -32,6 +32,7 @@ def gas_volumes(system, start, samples, **options):
     return volumes
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("remove_momentum", [False, True])
 @pytest.mark.parametrize("form", FORMS)
 def test_ideal_gas_has_the_mean_volume_of_n_plus_one(form, remove_momentum):
@@ -44,6 +45,7 @@ def test_ideal_gas_has_the_mean_volume_of_n_plus_one(form, remove_momentum):
     assert_agrees("PV/kT", estimate(volumes), 4, resolves=0.5)
 
 
+@pytest.mark.extended
 def test_the_weight_of_the_volume_counts_molecules_and_not_atoms():
     """With every molecule tethered, no power of V is left. Counting atoms would leave V^3."""
     system = periodic_system([1, 2, 5, 3, 4, 1], 2.4)
@@ -58,6 +60,7 @@ def test_the_weight_of_the_volume_counts_molecules_and_not_atoms():
     assert_agrees("PV/kT", estimate(volumes), 1, resolves=0.5)
 
 
+@pytest.mark.extended
 def test_restraints_to_fixed_points_give_the_monte_carlo_barostats_ensemble():
     """V^N exp(-PV/kT) in scaled coordinates: a tethered particle adds no power of V."""
     system = periodic_system([1, 2, 5], 2.4)
@@ -98,6 +101,7 @@ def test_cosine_potential(form):
     assert_agrees("V", estimate(volumes), moment(1) / moment(0), resolves=0.25)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("position", ["middle", "ends"])
 def test_a_chain_makes_the_oscillator_canonical(position):
     model = models.harmonic_oscillator(temperature=KT)
@@ -111,6 +115,7 @@ def test_a_chain_makes_the_oscillator_canonical(position):
         assert_agrees(f"{name}^4", estimate(values**4), 3, resolves=1.5)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("coupling", ["global", "particle", "dof"])
 def test_kinetic_energy_is_gamma_distributed(coupling):
     model = models.lennard_jones_fluid(
@@ -127,6 +132,7 @@ def test_kinetic_energy_is_gamma_distributed(coupling):
     assert_agrees("variance", estimate(kinetic, np.var), half, resolves=6)
 
 
+@pytest.mark.extended
 def test_mean_pressure_is_the_target():
     model = models.lennard_jones_fluid(32, density=0.3, cutoff=1.5, remove_momentum=False)
     options = {"barostat_interval": 5, "coupling": "particle", "chain_stages": 1}
@@ -136,6 +142,7 @@ def test_mean_pressure_is_the_target():
     assert_agrees("P", estimate(pressures), 300, resolves=20)
 
 
+@pytest.mark.extended
 def test_a_bare_piston_beside_an_andersen_thermostat_samples_constant_pressure():
     system, thermostat = periodic_system([1, 2, 5], 2.4), openmm.AndersenThermostat(KT / K_B, 1)
     thermostat.setRandomNumberSeed(1)
@@ -146,6 +153,7 @@ def test_a_bare_piston_beside_an_andersen_thermostat_samples_constant_pressure()
     assert_agrees("PV/kT", estimate(volumes), 4, resolves=0.5)
 
 
+@pytest.mark.extended
 def test_the_piston_sees_thermal_momenta_at_a_long_step():
     """At omega dt = 1 the on-step kinetic energy of a tethered atom reads a quarter low."""
     system, tether = periodic_system([1] * 6, 2.4), openmm.CustomExternalForce("200*(x^2+y^2+z^2)")

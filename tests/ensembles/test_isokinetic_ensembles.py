@@ -25,6 +25,7 @@ slow = pytest.mark.slow
 KT = 2.5
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(("form", "n"), [("semi", 1), ("full", 1), ("full", 3)])
 def test_oscillators_are_canonical(form, n):
     system, spring = openmm.System(), openmm.CustomExternalForce(f"{KT}*(x^2 + y^2 + z^2)/2")

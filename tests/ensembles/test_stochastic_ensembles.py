@@ -37,6 +37,7 @@ def edges(thermostat, barostat, *forces, samples=1200, every=20, timestep=0.04, 
     return sample(integrator, lambda: box(context).diagonal(), samples, every, 200)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("remove_momentum", [pytest.param(False, marks=slow), True])
 @pytest.mark.parametrize(
     ("thermostat", "barostat"),
@@ -61,6 +62,7 @@ def test_the_volume_of_an_ideal_gas_is_gamma_distributed(thermostat, barostat, r
         assert_agrees(f"share below the {share} quantile", estimate(below), share, resolves=0.12)
 
 
+@pytest.mark.extended
 def test_cell_rescaling_has_no_bias_in_the_variance_at_a_long_stride():
     """At a stride of half of tau, the plain Euler step is 33% too wide, and the midpoint one 25%
     too narrow. The gas is kept at its temperature, and is large enough to be harmonic."""
@@ -80,6 +82,7 @@ def test_by_default_cell_rescaling_moves_a_gas_within_a_few_tau():
     assert volumes[-1] == pytest.approx(301, abs=4 * 301**0.5)
 
 
+@pytest.mark.extended
 def test_cell_rescaling_relaxes_the_volume_at_its_rate():
     """With the gas at its temperature, d<V>/dt = beta ((N + 1) kT - P <V>)/tau."""
     volumes = edges(g.Langevin(T, friction=100), rescaling(), samples=2500, every=5).prod(axis=1)

@@ -110,6 +110,7 @@ def double_well(x, y):
     return 2 * (x**2 - 1) ** 2 + 3 * (y - x**2 / 2) ** 2 + y**4 + 0.6 * x
 
 
+@pytest.mark.extended
 def test_reweighted_averages_agree_with_quadrature():
     kT, system = 1.3, periodic_system([2], 5)
     wells = openmm.CustomExternalForce("2*(x^2 - 1)^2 + 3*(y - x^2/2)^2 + y^4 + 0.6*x")

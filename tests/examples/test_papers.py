@@ -60,12 +60,14 @@ def test_tuckerman_shadow(run):
     assert matching(ours, "frequency", 4) == pytest.approx(2 * np.arcsin(steps / 2) / steps)
 
 
+@pytest.mark.extended
 def test_tuckerman_jacobian(run):
     ours = run("tuckerman_jacobian")
     assert matching(ours, "det J", 6).max() < 0.99
     assert matching(ours, "difference", 6).max() < 1e-8
 
 
+@pytest.mark.extended
 def test_tuckerman_cosine(run, tmp_path):
     assert run("tuckerman_cosine")["range of the conserved energy"] < 0.05
     with open(tmp_path / "tuckerman_cosine-quick" / "results.csv", encoding="utf-8") as file:
@@ -73,11 +75,13 @@ def test_tuckerman_cosine(run, tmp_path):
     assert float(theory["<V>"]) == pytest.approx(1.801, abs=1e-3)
 
 
+@pytest.mark.extended
 def test_tuckerman_lennard_jones(run):
     # The kinetic energy itself fluctuates by 27.
     assert matching(run("tuckerman_lennard_jones"), "rms change of E", 2).max() < 0.1
 
 
+@pytest.mark.extended
 def test_tuckerman_diatomics(run):
     ours = run("tuckerman_diatomics")
     assert ours["C, n = 4: mean |E - E0|/|E0|"] < 2.7e-6  # the paper's
@@ -86,6 +90,7 @@ def test_tuckerman_diatomics(run):
     assert shift == pytest.approx(0.0012 * 134 * ours["C, n = 4: density"], rel=0.1)
 
 
+@pytest.mark.extended
 def test_bond_distributions(run):
     ours = run("bond_distributions")
     einstein, green_kubo = matching(ours, "Einstein", 4), matching(ours, "Green-Kubo", 4)
@@ -95,10 +100,12 @@ def test_bond_distributions(run):
         assert ours[f"{method}: T"] == pytest.approx(1.5, abs=0.03)
 
 
+@pytest.mark.extended
 def test_bond_step_size(run):
     assert matching(run("bond_step_size"), "order", 8) == pytest.approx(2, abs=0.3)
 
 
+@pytest.mark.extended
 def test_bond_temperature_jump(run):
     ours = run("bond_temperature_jump")
     assert matching(ours, "order", 3) == pytest.approx(2, abs=0.2)
@@ -115,12 +122,14 @@ def test_nose_poincare_keeps_the_first_energy_as_the_paper_does(monkeypatch):
     assert integrator.get_variable("H0") == first / kilojoule_per_mole
 
 
+@pytest.mark.extended
 def test_bond_drift(run):
     ours = run("bond_drift")
     assert (matching(ours, "steps made", 4) == 1000).all()
     assert ours["Nose-Poincare: largest error"] < ours["implicit Nose-Hoover: largest error"]
 
 
+@pytest.mark.extended
 def test_tapias_densities(run):
     ours = run("tapias_densities")
     assert matching(ours, "invariant", 3).max() < 2e-3
@@ -128,12 +137,14 @@ def test_tapias_densities(run):
     assert matching(ours, "<K>", 3) == pytest.approx(765 * 1.5 / 2, abs=29)
 
 
+@pytest.mark.extended
 def test_sergi_oscillator(run):
     ours = run("sergi_oscillator")
     assert ours["NHP, M = 1: relative deviation of H"] < 1e-9  # the paper's
     assert ours["Nose-Hoover: <q^4>"] < 1.5  # a regular orbit; the canonical value is 3
 
 
+@pytest.mark.extended
 def test_sergi_mixture(run):
     ours = run("sergi_mixture")
     assert ours["bias: unlike neighbours"] < ours["no bias: unlike neighbours"] - 0.1
@@ -151,6 +162,7 @@ def test_reuse_takes_only_the_series_of_the_same_options(run, tmp_path):
     assert other["dt = 0.5: range of shadow"] < 1e-12
 
 
+@pytest.mark.extended
 def test_a_script_runs_from_any_folder_and_refuses_a_bad_length(tmp_path):
     command = [sys.executable, PAPERS / "tuckerman_shadow.py", "--length", "0"]
     result = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)

@@ -90,6 +90,7 @@ def python(*arguments):
     return subprocess.run([sys.executable, *arguments], capture_output=True, text=True)
 
 
+@pytest.mark.extended
 def test_the_example_passes_the_contract_and_runs_under_the_barostat():
     result = python(EXAMPLES / "new_thermostat.py")
     assert result.returncode == 0, result.stderr
@@ -162,6 +163,7 @@ def test_settings_that_would_be_lost_are_refused():
     g.SchemeIntegrator(toy(), Friction(np.float32(1)), 0.002)
 
 
+@pytest.mark.extended
 def test_xml_never_imports_a_class_but_a_pickle_does(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLES)
     monkeypatch.setenv("PYTHONPATH", str(EXAMPLES), prepend=":")

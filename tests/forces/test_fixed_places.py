@@ -57,6 +57,7 @@ def test_one_warning_if_it_enters_the_pressure(name):
     assert ["fixed places" in str(w.message) for w in caught] == [True] * warns
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("platform", ["Reference", "OpenCL"])
 def test_a_field_without_an_energy_pushes_the_ions_and_not_the_box(platform):
     """So the run is the same however many boxes the ions have drifted."""

@@ -80,7 +80,7 @@ def separations(x, edges):
     ("make", "options"),
     [(native, {}), (native, {"tail": True}), (native, {"offset": True})]
     + [(tabulated, options) for options in ({}, {"tail": True}, {"groups": True})],
-    ids=str,
+    ids=lambda value: getattr(value, "__name__", str(value)),
 )
 def test_the_tensor_is_the_forces_virial_and_the_usual_tail(make, options):
     system, sigma, epsilon = make(**options)
@@ -269,6 +269,7 @@ def test_sparing_its_group_changes_no_run(name, backend):
         )
 
 
+@pytest.mark.extended
 def test_on_opencl_too():
     found = run("mtk", platform="OpenCL", **DOUBLE)
     assert found.getIntegrator().box_backend.name == "device"

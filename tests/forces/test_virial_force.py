@@ -69,6 +69,7 @@ def test_float32_and_xml_change_nothing_beside_the_same_potential_as_a_force(opt
     assert_same(snapshot(found), snapshot(expected), 2e-5)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("platform", ["Reference", "OpenCL"])
 def test_so_in_a_flexible_cell(platform):
     found = run(learned(offset=1e7), 200, platform, cell="flexible", **GIVEN)
@@ -132,6 +133,7 @@ def test_verify_names_a_wrong_sign_or_unit(factor, words):
     assert all(word in check.summary for word in words.split(".*"))
 
 
+@pytest.mark.extended
 def test_the_example_agrees_with_ases_own_stress():
     script = Path(__file__).parents[2] / "examples" / "ase_potential.py"
     output = subprocess.check_output([sys.executable, script, "--steps", "90"], text=True)

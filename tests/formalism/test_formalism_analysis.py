@@ -191,6 +191,7 @@ def test_bad_equations_name_their_fault(change, error, words):
         Equations(**arguments | change)
 
 
+@pytest.mark.extended
 def test_without_sympy_the_import_names_the_extra():
     code = "import sys; sys.modules['sympy'] = None; import openmm_geomint.formalism"
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)

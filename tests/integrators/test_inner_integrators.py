@@ -34,6 +34,7 @@ def assert_ideal(system, integrator, positions):
     assert_agrees("its variance", estimate(volumes, np.var), 4, resolves=2.5)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("guest", "barostat"),
     [*((guest, "piston") for guest in GUESTS), ("langevin", "mtk"), ("langevin", "rescaling")],
@@ -44,6 +45,7 @@ def test_ideal_gas(guest, barostat):
     assert_ideal(system, integrator, np.random.default_rng(1).random((3, 3)))
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("name", ["DrudeLangevinIntegrator", "DrudeNoseHooverIntegrator"])
 def test_ideal_gas_of_polarisable_atoms(name):
     system, positions = drude_gas()

@@ -90,6 +90,7 @@ def by_state(sampler, observe, iterations):
     return np.array(rows)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("pattern", PATTERNS)
 def test_a_sampler_resumes_from_its_storage(pattern, tmp_path):
     system, path = gas(), tmp_path / "run.nc"

@@ -52,6 +52,7 @@ def assert_canonical(energies):
         assert_agrees(f"U/kT at {temperature} K", estimate(series / (K_B * temperature)), 1.5, 0.3)
 
 
+@pytest.mark.extended
 @needs_samplers
 @thermostats
 def test_replica_exchange_in_temperature(scheme):
@@ -89,6 +90,7 @@ def test_replica_exchange_in_a_parameter_needs_no_pv_term(scheme):
     assert_same(*(whole_state(s.integrator, s.context) for s in (plain, driven)))
 
 
+@pytest.mark.extended
 @thermostats
 def test_simulated_tempering(scheme):
     simulation = simulation_of(scheme, quartic_wells(), TOY_POSITIONS[1:3])

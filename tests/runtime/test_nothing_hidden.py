@@ -21,6 +21,7 @@ MTK = Scheme(g.MTKIntegrator, {"barostat_interval": 20})
 Plain = openmm.Context
 
 
+@pytest.mark.extended
 def test_the_import_replaces_two_methods_and_nothing_walks_the_stack():
     code = """if True:
         import openmm, openmm.app

@@ -133,6 +133,7 @@ def seeded(examples):
 pytestmark = pytest.mark.filterwarnings("ignore:The loaded data changed", "ignore:Several values")
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("kind", BUILDS)
 @seeded(12)
 @given(script=st.lists(TURNS, min_size=4, max_size=10))
@@ -140,6 +141,7 @@ def test_on_reference(kind, backend, script):
     play(script, kind, "Reference")
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("kind", ["compiled", "with_barostat"])
 @seeded(2)
 @given(script=st.lists(TURNS, min_size=6, max_size=8))

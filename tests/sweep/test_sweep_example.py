@@ -7,6 +7,7 @@ import pytest
 EXAMPLE = Path(__file__).parents[2] / "examples" / "isotherm.py"
 
 
+@pytest.mark.extended
 def test_without_teqp_it_names_the_install_command():
     code = f"import runpy, sys; sys.modules['teqp'] = None; runpy.run_path({str(EXAMPLE)!r})"
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)

@@ -56,6 +56,7 @@ def undisturbed(tmp_path_factory):
     return run([langevin("a"), langevin("b")], tmp_path_factory.mktemp("sweep"), **options)
 
 
+@pytest.mark.extended
 @posix
 def test_a_killed_point_costs_the_others_nothing_and_resumes(tmp_path, undisturbed):
     points = [langevin("a"), langevin("b")]
@@ -74,6 +75,7 @@ def test_a_killed_point_costs_the_others_nothing_and_resumes(tmp_path, undisturb
         assert_identical(*pair)
 
 
+@pytest.mark.extended
 @posix
 def test_dask_resumes_the_point_of_a_killed_worker(tmp_path, undisturbed):
     distributed = pytest.importorskip("distributed")
@@ -98,6 +100,7 @@ def test_dask_resumes_the_point_of_a_killed_worker(tmp_path, undisturbed):
             run(points, tmp_path, executor=client)
 
 
+@pytest.mark.extended
 def test_a_process_pool_gets_its_threads_and_reports_a_failure(tmp_path):
     points = [langevin("bad", parameters={"missing": 1}), langevin("good")]
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
@@ -107,6 +110,7 @@ def test_a_process_pool_gets_its_threads_and_reports_a_failure(tmp_path):
     assert read_state_point(tmp_path / "good.npz").machine["properties"]["Threads"] == "2"
 
 
+@pytest.mark.extended
 @posix
 @pytest.mark.parametrize("number", ["SIGINT", "SIGKILL"])
 def test_points_save_and_stop_when_the_caller_ends(number, tmp_path):
@@ -130,6 +134,7 @@ def test_points_save_and_stop_when_the_caller_ends(number, tmp_path):
     assert not (tmp_path / "b.npz").exists()
 
 
+@pytest.mark.extended
 @posix
 def test_a_point_waits_for_its_lock_and_saves_on_sigterm(tmp_path):
     (tmp_path / ".work").mkdir()
@@ -174,6 +179,7 @@ def test_devices_are_filled_evenly_and_handed_on(tmp_path):
         assert rest.enter_context(worker.claim_device(settings)) == "5"
 
 
+@pytest.mark.extended
 def test_the_device_reaches_the_platform(tmp_path):
     find_platform("OpenCL")
     options = {"platform": "OpenCL", "properties": {"OpenCLPlatformIndex": "0"}}

@@ -184,6 +184,7 @@ def test_verify_finds_the_jacobian_on_a_stand_in():
     assert verify(context, checks=["jacobian"]).status == "pass"
 
 
+@pytest.mark.extended
 def test_the_device_follows_the_host():
     system, _, at = small_water(removeCMMotion=False)
     thermostats = [

@@ -135,6 +135,7 @@ def test_verify_passes_a_fluid(form):
     assert verdict.checks["kinetic"].status == "pass", verdict
 
 
+@pytest.mark.extended
 def test_the_device_follows_the_host():
     system, _, at = small_water(rigidWater=False, removeCMMotion=False)
     build = general(

@@ -198,6 +198,7 @@ def test_monte_carlo_moves_leave_no_gap_even_without_the_python_class():
     assert abs(gaps).max() < 2e-3 * 12 * K_B * 170
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("length", [1, 2])
 def test_mixed_precision_on_opencl_beside_a_large_energy(length):
     """H0 cancels an energy of 1e7 kJ/mol, of which single precision would keep no kT."""

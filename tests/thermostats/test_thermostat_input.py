@@ -64,6 +64,7 @@ def test_compositions():
     assert not hasattr(g.NoseHooverChainIntegrator(toy(), 300, 0.002), "log_weight")
 
 
+@pytest.mark.extended
 def test_only_an_expression_needs_sympy_and_says_how_to_get_it():
     code = (
         "import sys; sys.modules['sympy'] = None; from openmm_geomint import DensityDynamics as D;"

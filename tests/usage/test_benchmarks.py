@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("arguments", "rows"),
     [

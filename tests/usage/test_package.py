@@ -32,6 +32,7 @@ def python(*arguments, cwd=ROOT):
     return subprocess.run(command, capture_output=True, encoding="utf-8", errors="replace", cwd=cwd)
 
 
+@pytest.mark.extended
 def test_importing_loads_only_openmm_and_numpy():
     code = (
         "import sys, numpy, openmm; before = set(sys.modules); import openmm_geomint;"
@@ -120,6 +121,7 @@ def run_example(tmp_path, text):
     return python(ROOT / "examples" / "npt.py", tmp_path / "in.pdb", *options)
 
 
+@pytest.mark.extended
 def test_the_example_takes_any_periodic_pdb(tmp_path):
     _, topology, start = small_water()
     with open(tmp_path / "water.pdb", "w") as file:

@@ -117,6 +117,7 @@ def test_a_membrane_protocol_of_separate_jobs(swap, tmp_path):
     assert x == pytest.approx(y, abs=1e-12) and len({x, z, 1}) == 3
 
 
+@pytest.mark.extended
 def test_the_protocol_example(tmp_path):
     _, topology, positions = water()
     with open(tmp_path / "water.pdb", "w") as file:

@@ -24,6 +24,7 @@ def short_runs(monkeypatch):
         monkeypatch.setattr(timing, name, value)
 
 
+@pytest.mark.extended
 def test_the_report_describes_the_machine_and_times_each_barostat(capsys):
     assert report.main(["--report", "--platform", "CPU"]) == 0
     text = capsys.readouterr().out

@@ -57,6 +57,7 @@ SURROGATES = {
 }
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("kind", "platform"),
     [*((kind, "Reference") for kind in SURROGATES), ("list", "CPU"), ("list", "OpenCL")],

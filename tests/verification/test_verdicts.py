@@ -90,6 +90,7 @@ def test_a_run_that_blows_up_fails():
     assert "pass" not in {check.status for check in verdict.checks.values()}
 
 
+@pytest.mark.extended
 def test_single_precision_is_checked_in_double():
     find_platform("OpenCL")
     system = toy()
@@ -111,6 +112,7 @@ def test_bad_requests_are_refused():
             verify(simulation, **options)
 
 
+@pytest.mark.extended
 def test_without_the_extra_the_geometry_works_and_the_rest_names_the_install_command():
     code = """if True:
         import sys
