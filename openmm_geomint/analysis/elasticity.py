@@ -48,14 +48,8 @@ def elastic_constants(log: Any, temperature: Quantity | None = None) -> Estimate
     boxes = np.zeros((len(elements), 3, 3))
     boxes[:, LOWER[0], LOWER[1]] = elements
     F = np.linalg.solve(boxes.mean(axis=0), boxes)
-    strains = (F @ F.transpose(0, 2, 1) - np.eye(3))[:, _VOIGT[0], _VOIGT[1]] * [
-        0.5,
-        0.5,
-        0.5,
-        1,
-        1,
-        1,
-    ]
+    strains = (F @ F.transpose(0, 2, 1) - np.eye(3))[:, _VOIGT[0], _VOIGT[1]]
+    strains[:, :3] /= 2
     free = list(range(6)) if _has_depth(log) else _IN_THE_PLANE
     spectrum = np.linalg.eigvalsh(np.cov(strains[:, free].T))
     if spectrum[0] <= 1e-4 * spectrum[-1]:

@@ -113,6 +113,7 @@ def check_moves(run: Observer, moves: int, limit: float) -> Check:
     """The drift of the box's moves alone, since `with_barostat`'s integrator conserves nothing."""
     integrator, store = run.integrator, runtime_of(run.integrator).store
     integrator.step(10 * run.period)
+    moves = max(moves, 2 * _BLOCKS)
     store[FREEZE_ADAPTATION], errors = 1, np.zeros(moves)
     for i in range(moves):
         store[AUDITS] = 0

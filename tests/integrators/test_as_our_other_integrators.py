@@ -23,6 +23,7 @@ from openmm_geomint import (
     SimulationError,
     analysis,
     restore_integrator,
+    with_barostat,
 )
 from openmm_geomint.box.cell import Cell
 from openmm_geomint.reporters import LogReporter
@@ -154,6 +155,7 @@ def test_reporters(tmp_path):
     assert last["Box Volume (nm^3)"] == pytest.approx(volume(simulation.context), 1e-6)
 
 
+@pytest.mark.extended
 def test_verify_passes_it_but_not_with_a_wrong_virial(monkeypatch):
     def verdict():
         context = started(lambda system: around(system, barostat=LangevinPiston(300, interval=5)))
@@ -178,3 +180,12 @@ def test_a_sweep_resumes_it(tmp_path):
     (parts,) = run([point()], tmp_path / "parts", steps=100)
     assert_identical(whole, parts)
     assert np.ptp(whole.samples["volume"]._value) > 1
+
+
+def test_a_short_verify_has_an_error_bar_beside_a_long_stride():
+    system, inner = toy(), openmm.LangevinMiddleIntegrator(250, 5, 0.001)
+    integrator = with_barostat(system, inner, 60, cell="semi-isotropic")
+    inner.setRandomNumberSeed(1)
+    context = context_for(system, integrator, TOY_POSITIONS, 250)
+    figures = verify(context, steps=1000, checks=["drift"]).checks["drift"].figures
+    assert integrator.program.period == 90 and 0 < figures["drift error"] < 1e-3
