@@ -39,7 +39,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         values = sorted(item.callspec.params.items()) if hasattr(item, "callspec") else []
         axes = len(list(item.iter_markers("parametrize"))) + ("backend" in dict(values))
-        if axes < 2 or item.get_closest_marker("slow"):
+        if axes < 2 or any(map(item.get_closest_marker, ("slow", "extended"))):
             continue
         test = item.nodeid.partition("[")[0]
         new = {(test, repr(part)) for part in combinations(values, min(2, axes - 1))} - covered

@@ -105,6 +105,7 @@ def test_the_tensor_can_be_read_set_and_ramped():
     assert "-80, -25, 15" in repr(integrator)
 
 
+@pytest.mark.extended
 def test_a_cold_crystal_comes_to_rest_where_its_pressure_tensor_is_the_load():
     """The load is given per area of the reference cell, and so turns and stretches with it."""
     system, at = crystal(FCC, (3, 3, 3), cutoff=1.9)

@@ -86,6 +86,7 @@ def settle(scheme, start, size, limit):
     assert abs(conserved(integrator) - energy) < 5e-3 * size
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("start", STARTS)
 @thermostats
 def test_256_atoms(scheme, start):

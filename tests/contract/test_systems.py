@@ -107,6 +107,13 @@ def assert_second_order(scheme, system, start, timestep, platform, samples):
 HEAVY = ("amoeba", "charmm")
 
 
+def tier(scheme, name):
+    """The quick tests run MTK on every light System, and every scheme on one."""
+    if name in HEAVY:
+        return [pytest.mark.extended if scheme == "MTK-default" else pytest.mark.slow]
+    return [] if scheme == "MTK-default" or name == "four-site-water" else [pytest.mark.extended]
+
+
 @pytest.mark.parametrize(
     ("scheme", "name"),
     [
@@ -114,7 +121,7 @@ HEAVY = ("amoeba", "charmm")
             *scheme.values,
             name,
             id=f"{scheme.id}-{name}",
-            marks=[pytest.mark.slow] * (name in HEAVY and scheme.id != "MTK-default"),
+            marks=tier(scheme.id, name),
         )
         for scheme in default_schemes.args[1]
         for name in REAL

@@ -126,9 +126,15 @@ def discover(variants):
                 if scheme.stochastic and variants is not VARIANTS and name not in STOCHASTIC_MAIN:
                     continue
                 if all(map(scheme.takes, options)) and not (options and cls.__name__ in GENERAL):
-                    yield pytest.param(
-                        scheme, id=f"{cls.__name__.removesuffix('Integrator')}-{name}"
-                    )
+                    label = f"{cls.__name__.removesuffix('Integrator')}-{name}"
+                    yield pytest.param(scheme, id=label, marks=tier(scheme))
+
+
+def tier(scheme):
+    """The quick tests have every class, and every variant on MTK if that can take it."""
+    mtk = Scheme(openmm_geomint.MTKIntegrator)
+    repeated = scheme.options and scheme.cls is not mtk.cls and all(map(mtk.takes, scheme.options))
+    return [pytest.mark.extended] if repeated else []
 
 
 def main_schemes_that(condition, variants=MAIN_VARIANTS):

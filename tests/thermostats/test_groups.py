@@ -82,6 +82,7 @@ def test_the_energy_is_conserved_with_constraints_and_a_remover(thermostats, pos
     assert_same(masses(system) @ velocities(context), 0, 1e-9)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("monte_carlo", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_degrees_of_freedom_with_constraints_and_a_remover(monte_carlo):
     """The groups hold 28 and 37 of the mass of 65, and so that much of the centre's three."""
@@ -123,6 +124,7 @@ def test_at_one_temperature_the_gas_has_its_exact_volume(remove_momentum):
     assert_agrees("PV/kT", estimate(volumes), 4, resolves=0.5)
 
 
+@pytest.mark.extended
 def test_the_log_of_water_with_a_hot_and_a_cold_half(tmp_path):
     system, topology, at = small_water()
     select = mdtraj.Topology.from_openmm(topology).select

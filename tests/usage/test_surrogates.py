@@ -205,6 +205,7 @@ def test_the_short_range_leaves_a_slow_rest_in_a_solvated_peptide():
     assert errors[1] < errors[0] / 2
 
 
+@pytest.mark.extended
 def test_tip3p_stands_in_for_amoeba_without_its_bonds():
     _, topology, start = water(1.25, 0.5)
     system = app.ForceField("amoeba2018.xml").createSystem(topology, app.PME, 0.5, vdwCutoff=0.5)

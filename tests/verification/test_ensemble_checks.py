@@ -38,6 +38,7 @@ def one_check(context, name, steps, **options):
     return verdict.checks[name]
 
 
+@pytest.mark.extended
 def test_a_right_thermostat_of_the_users_is_accepted():
     print(verdict := verify(own(nose_hoover()), steps=16_000, checks=["drift", "kinetic"]))
     assert verdict
