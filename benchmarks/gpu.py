@@ -5,6 +5,7 @@ Run as a module under `trace.run_traced`, this prints one set of figures as JSON
 
 import json
 import sys
+import warnings
 
 import numpy as np
 import openmm
@@ -100,6 +101,7 @@ def main(options):
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", ".*jumps at its cutoff")
     if sys.argv[1] == "traffic":
         names = PEER, "MTK", "Langevin piston", "with_barostat"
         print(json.dumps({name: traffic(name) for name in names}))

@@ -9,6 +9,8 @@ import openmm
 from openmm import app
 
 import openmm_geomint as g
+from openmm_geomint.barostats.around import MOVES
+from openmm_geomint.runtime.runtime import runtime_of
 
 EDGES = (3.0, 6.24, 13.62)
 """Of the boxes, in nm. They hold about 2,700, 23,600 and 250,000 atoms."""
@@ -70,9 +72,11 @@ def measure(
 
 
 def settle_piston(integrator: openmm.Integrator) -> None:
-    """As in a long run, in which the stiffness is seldom measured again."""
+    """As in a long run, in which the stiffness and a move's error are seldom measured again."""
     if hasattr(integrator, "getPressure"):
         integrator.set_variable("piston_age", 2**20 + 1)
+    if hasattr(integrator, "move_error"):
+        runtime_of(integrator).store[MOVES] = 2**20
 
 
 def _race(simulations: Mapping[str, app.Simulation], timestep: float) -> dict[str, float]:
