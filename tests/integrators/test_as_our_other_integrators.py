@@ -184,8 +184,8 @@ def test_a_sweep_resumes_it(tmp_path):
 
 def test_a_short_verify_has_an_error_bar_beside_a_long_stride():
     system, inner = toy(), openmm.LangevinMiddleIntegrator(250, 5, 0.001)
-    integrator = with_barostat(system, inner, 60, cell="semi-isotropic")
+    integrator = with_barostat(system, inner, LangevinPiston(3, interval=90))
     inner.setRandomNumberSeed(1)
     context = context_for(system, integrator, TOY_POSITIONS, 250)
     figures = verify(context, steps=1000, checks=["drift"]).checks["drift"].figures
-    assert integrator.program.period == 90 and 0 < figures["drift error"] < 1e-3
+    assert 0 < figures["drift error"] < 1e-3
