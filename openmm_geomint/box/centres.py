@@ -11,6 +11,8 @@ one molecule, and then stop sorting the atoms.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -53,8 +55,7 @@ def helper_active(
     for i in range(force.getNumBonds()):
         # A Force cannot lose a bond, so those that are left over do nothing.
         raw.CustomCompoundBondForce_setBondParameters(this, i, *next(bonds, _IDLE_BOND))
-    for atoms, parameters in bonds:
-        raw.CustomCompoundBondForce_addBond(this, atoms, parameters)
+    list(starmap(partial(raw.CustomCompoundBondForce_addBond, this), bonds))
     force.setForceGroup(group)
     try:
         force.setEnergyFunction(_energy())
@@ -79,9 +80,10 @@ def _bonds(facts: SystemFacts, bodies: Bodies) -> Iterator[tuple[Any, Any]]:
     # A virtual site would pass its force on to its parents.
     others = (facts.masses > 0) & (picks != atoms[:, None]).all(axis=1)
     kept = others | ((picks[:, 0] == atoms) & (distinct > 1))
-    columns = (*picks.T, atoms), (*shares.T[1:], np.where(others, 4.0, distinct))
-    rows = (zip(*(column[kept].tolist() for column in part), strict=True) for part in columns)
-    return zip(*rows, strict=True)
+    # OpenMM converts tuples of indices, and arrays of parameters, the fastest.
+    members = zip(*(column[kept].tolist() for column in (*picks.T, atoms)), strict=True)
+    parameters = np.column_stack([shares[:, 1:], np.where(others, 4.0, distinct)])[kept]
+    return zip(members, parameters, strict=True)
 
 
 def _energy() -> str:
