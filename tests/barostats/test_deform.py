@@ -88,11 +88,15 @@ def test_molecules_move_as_wholes_and_sites_follow():
     assert_same(positions(context), x + centre @ F - centre)
 
 
-def test_an_ideal_gas_takes_the_adiabatic_work():
+@pytest.mark.parametrize("removes_momentum", [False, True])
+def test_an_ideal_gas_takes_the_adiabatic_work(removes_momentum):
     """Its temperature goes as V^(-2/3), and with no pressure outside the work is all kinetic."""
     system = periodic_system([1, 2, 3, 4], 2)
+    if removes_momentum:
+        system.addForce(openmm.CMMotionRemover())
     integrator = MTKIntegrator(system, None, 0, 0.001, **HELD)
     context = context_for(system, integrator, TOY_POSITIONS, 250)
+    integrator.step(1)
     kinetic = plain(context.getState(energy=True).getKineticEnergy())
     integrator.deform(0.05, xx=-0.2, yy=-0.2, zz=-0.2)
     integrator.step(50)
@@ -232,8 +236,8 @@ def test_a_held_cell_stays_held_after_loading_a_free_one():
 
 
 @pytest.mark.extended
-@pytest.mark.parametrize("constrained", [False, True])
-def test_the_device_follows_reference_from_a_rectangular_box(constrained):
+@pytest.mark.parametrize(("constrained", "shear"), [(False, "xy"), (True, "xz"), (False, "yz")])
+def test_the_device_follows_reference_from_a_rectangular_box(constrained, shear):
     runs = [
         start("mtk", toy(constrained), *place, **TENSILE)
         for place in (("Reference", {}), ("OpenCL", DOUBLE), ("OpenCL", DOUBLE))
@@ -242,7 +246,7 @@ def test_the_device_follows_reference_from_a_rectangular_box(constrained):
         context.setState(runs[0][1].getState(positions=True, velocities=True))
     for integrator, _ in runs[:2]:
         integrator.step(10)
-        integrator.deform(0.06, zz=0.05, xy=0.7)
+        integrator.deform(0.06, zz=0.05, **{shear: 0.7})
         integrator.step(30)
     runs[2][1].loadCheckpoint(runs[1][1].createCheckpoint())
     for integrator, context in runs:

@@ -136,3 +136,22 @@ def test_forces_see_one_time_in_a_move(name, backend):
     integrator.step(3)
     assert context.getStepCount() == 4
     assert seen == sorted(seen) and seen.count((2, 2)) > 6 and set(seen) <= {(1, 1), (2, 2), (3, 3)}
+
+
+@needs_python_force
+def test_a_signal_in_a_move_waits_one_step_and_not_for_the_next_move(handle):
+    system, calls, seen = toy(), [], []
+
+    def alarm(state):
+        calls.append(state.getStepCount())
+        # The move's probes are the first two evaluations at step 10.
+        if calls[-1] == 10 and calls.count(10) == 2:
+            signal.raise_signal(signal.SIGTERM)
+        return 0, np.zeros((4, 3))
+
+    system.addForce(openmm.PythonForce(alarm))
+    integrator = mtk(barostat_interval=20)(system)
+    context = context_for(system, integrator, TOY_POSITIONS, 400)
+    handle(lambda: seen.append(context.getStepCount()))
+    integrator.step(40)
+    assert seen == [11] and context.getStepCount() == 40
