@@ -11,7 +11,8 @@ from support.schemes import RESPA, TOY_POSITIONS, assert_same, toy, whole_state
 from support.systems import small_water
 
 from openmm_geomint import MTKIntegrator, SimulationError, models, restore_integrator
-from openmm_geomint.box.lattice import matrix, reduced, triangle
+from openmm_geomint.box.lattice import matrix, plus_product, reduced, triangle
+from openmm_geomint.box.stencil import VirialStencil
 
 MODES = {
     "isotropic": ({}, 1, "xyz"),
@@ -181,6 +182,19 @@ def test_reduction_keeps_the_lattice_whichever_tilts_are_too_large():
         openmm.System().setDefaultPeriodicBoxVectors(*after)  # refuses any other form
         change = after @ np.linalg.inv(before)
         assert_same(change, np.eye(3) + np.tril(change.round(), -1), 1e-12)
+
+
+@pytest.mark.parametrize("tilt", [(1, 0), (2, 0), (2, 1)])
+def test_the_probes_of_a_shear_share_one_basis_at_the_limit_of_any_tilt(tilt):
+    """PME's grid changes with the basis, and a difference across that would be all error."""
+    vectors, shear = 2 * np.eye(3), np.zeros((3, 3))
+    vectors[tilt], shear[tilt] = 0.9999, 1
+    cell = triangle(vectors)
+    probes = VirialStencil(None, (shear,), 5e-4).probes(cell)
+    shifts = [reduced(plus_product(cell, cell, probe.change))[1] for probe in probes]
+    assert shifts == shifts[:1] * len(probes)
+    strains = [matrix(probe.change)[tilt] for probe in probes]
+    assert np.dot(strains, [probe.slope for probe in probes]) == pytest.approx(1)
 
 
 @pytest.mark.extended

@@ -43,7 +43,7 @@ def edges(thermostat, barostat, *forces, samples=1200, every=20, timestep=0.04, 
     ("thermostat", "barostat"),
     [
         pytest.param(LANGEVIN, piston(), id="langevin-piston"),
-        pytest.param(RESCALING, rescaling(), id="rescaling-cell", marks=slow),
+        pytest.param(RESCALING, rescaling(), id="rescaling-cell"),
         pytest.param(LANGEVIN, rescaling(), id="langevin-cell", marks=slow),
         pytest.param(RESCALING, piston(), id="rescaling-piston", marks=slow),
         pytest.param(g.NoseHooverChain(T, time=0.3), rescaling(), id="chain-cell", marks=slow),
