@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import os
+import re
 import struct
 import tempfile
 from abc import ABC, abstractmethod
@@ -29,6 +30,10 @@ class LogFile:
         self._path = path
         self.first_line, _, rest = _read(path, 0, _CHUNK).partition(b"\n")
         text = self.first_line.decode("utf-8-sig", errors="replace").replace("\0", "")
+        # StateDataReporter takes any separator, and its quoted names show which.
+        between = re.match(r'#"[^"]*"([^"]+)"', text)
+        self._separator = between[1].encode() if between else b","
+        text = text.replace(f'"{self._separator.decode()}"', '","')
         self.header = next(csv.reader(text.lstrip("#").splitlines()), [])
         self.first_row = self._row(rest.partition(b"\n")[0]) if b"\n" in rest else {}
 
@@ -37,6 +42,21 @@ class LogFile:
         for end, line in self._lines_backwards():
             if line.endswith(b"\n") and (row := self._row(line)):
                 yield end, row
+
+    def check_rows_after(self, place: int) -> None:
+        """Refuse to cut there if that would lose a line that is neither a row nor a torn one."""
+        for end, line in self._lines_backwards():
+            if end <= place or end == len(line):
+                return
+            whole = line.endswith((b"\n", b"\r")) and b"\0" not in line
+            if whole and line.strip() and not (self.first_row and self._row(line)):
+                fault = f"{line.decode(errors='replace').strip()[:60]!r} is no row"
+                if not self.first_row:
+                    fault = "it does not begin with a header and a row, each ended by a line feed"
+                raise ValueError(
+                    f"{self._path} is not as a reporter wrote it: {fault}. No file is changed. Use "
+                    "the original, or leave nothing in it but its header and its rows."
+                )
 
     def mend(self) -> None:
         """Remove a last line that was cut short, or end a header that is the only line."""
@@ -63,9 +83,9 @@ class LogFile:
     def _row(self, line: bytes) -> dict[str, float]:
         """Empty unless the line is a row. StateDataReporter's columns of text are left out."""
         row = {}
-        for name, cell in zip(self.header, line.split(b","), strict=False):
+        for name, cell in zip(self.header, line.split(self._separator), strict=False):
             with contextlib.suppress(ValueError):
-                row[name] = float(cell)
+                row[name] = float(cell.strip(b'"\r\n'))
         return row if "Step" in row else {}
 
 

@@ -90,7 +90,7 @@ class LogReporter(Reporter):
         self._remember(row)
 
     def _remember(self, row: Row) -> None:
-        if columns.TILT["xy"] in row:
+        if row.keys() >= set(columns.CELL):
             self._last = matrix([row[name] for name in columns.CELL])
 
     def _read(self, context: openmm.Context) -> Row:
@@ -150,7 +150,8 @@ class LogReporter(Reporter):
 
 def _difference(found: list[str], wanted: list[str]) -> str:
     """A log goes on with or without the tilts, as it began."""
-    found, wanted = ([n for n in x if n not in columns.TILT.values()] for x in (found, wanted))
+    if (tilts := set(columns.TILT.values())).issubset(found) or tilts.isdisjoint(found):
+        found, wanted = ([n for n in x if n not in tilts] for x in (found, wanted))
     if missing := [name for name in wanted if name not in found]:
         return f"its header has no comma-separated column {missing[0]!r}"
     if extra := [name for name in found if name not in wanted]:

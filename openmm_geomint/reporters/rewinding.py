@@ -88,6 +88,7 @@ def _plan_log(path: str, context: Any) -> tuple[_Plan, list[int]]:
     if not log.first_row and (
         b'"Step",'.startswith(log.first_line.lstrip(b"#")[:7]) or columns.STEP in log.header
     ):
+        log.check_rows_after(0)
         return _Plan(functools.partial(os.truncate, path, 0)), []
     if not log.first_row:
         raise ValueError(f"{path} is no .dcd or .xtc file, and no log with a step column.")
@@ -120,6 +121,7 @@ def _plan_log(path: str, context: Any) -> tuple[_Plan, list[int]]:
             clashes += [name for name in now if name not in log.header]
         if clashes:
             raise _other_run(path, f"its {clashes[0]!r} near step {step} does not fit")
+    log.check_rows_after(end)
     steps = [int(row[columns.STEP]) for row in (*later, *kept)]
     interval = steps[-2] - steps[-1] if len(steps) > 1 else 0
     # A LogReporter makes up for the row of the present step.

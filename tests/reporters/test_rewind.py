@@ -187,6 +187,43 @@ def test_a_file_of_another_kind_is_refused(name):
     assert Path(name).read_text() == "some,notes\n1,2\n"
 
 
+EDITS = {
+    "old Mac line ends": lambda text: text.replace("\n", "\r"),
+    "a row of units": lambda text: text.replace("\n", "\n-,ps\n", 1),
+    "a blank first line": lambda text: "\n" + text,
+    "a note at the end": lambda text: text + "The run was stopped here.\n",
+}
+
+
+@pytest.mark.parametrize("edit", EDITS)
+def test_a_log_is_not_cut_where_it_cannot_be_read(edit):
+    simulation, log = killed(40, 80), Path("log.csv")
+    log.write_bytes(EDITS[edit](log.read_text()).encode())
+    before = stored()
+    with pytest.raises(ValueError, match=r"log\.csv is not as a reporter wrote it"):
+        rewind(simulation, *FILES)
+    assert stored() == before
+
+
+def test_a_log_whose_numbers_are_quoted_keeps_its_rows():
+    simulation, log = killed(40, 80), Path("log.csv")
+    header, *rows = log.read_text().splitlines()
+    lines = [header + "\n", *('"' + row.replace(",", '","') + '"\n' for row in rows)]
+    log.write_text("".join(lines))
+    assert rewind(simulation, log) == [True] and log.read_text() == "".join(lines[:3])
+
+
+@pytest.mark.parametrize("separator", ["\t", " ", ", ", ";"])
+def test_a_state_data_reporter_with_another_separator(separator):
+    simulation, options = job(), {"step": True, "time": True, "potentialEnergy": True}
+    simulation.reporters = [app.StateDataReporter("data.txt", 20, separator=separator, **options)]
+    simulation.step(40)
+    saved, expected = simulation.context.createCheckpoint(), Path("data.txt").read_text()
+    simulation.step(40)
+    simulation.context.loadCheckpoint(saved)
+    assert rewind(simulation, "data.txt") == [True] and Path("data.txt").read_text() == expected
+
+
 @pytest.mark.parametrize("survivors", range(5))
 def test_an_interrupted_rewind_is_simply_repeated(monkeypatch, survivors):
     simulation, truncate, calls = killed(70, 120), os.truncate, []
