@@ -51,7 +51,8 @@ def test_format_1_resumes(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:.*went on from its State")
 @pytest.mark.parametrize("name", ["mtk", "flexible", "around"])
-def test_format_2_resumes_under_the_present_defaults_but_not_under_other_settings(name, tmp_path):
+@pytest.mark.parametrize("version", [2, 3])
+def test_later_formats_resume_under_the_present_defaults_and_no_others(version, name, tmp_path):
     def point(temperature):
         system = toy(constrained=True)
         if name == "around":
@@ -62,7 +63,7 @@ def test_format_2_resumes_under_the_present_defaults_but_not_under_other_setting
         return StatePoint(system, integrator, TOY_POSITIONS, name=name)
 
     earlier = read_state_point(
-        shutil.copy(FIXTURE.parents[1] / f"state-point-2/{name}.npz", tmp_path)
+        shutil.copy(FIXTURE.parents[1] / f"state-point-{version}/{name}.npz", tmp_path)
     )
     with pytest.raises(ValueError, match="different integrator"):
         run([point(260)], tmp_path, steps=140, interval=20)
