@@ -131,12 +131,11 @@ def main():
     except (OSError, ValueError, openmm.OpenMMException) as error:
         sys.exit(f"Cannot start: {error}")
     options.output.mkdir(parents=True, exist_ok=True)
-    dcd, png = options.output / "trajectory.dcd", options.output / "npt.png"
-    simulation.reporters.append(app.DCDReporter(str(dcd), STEPS_PER_FRAME))
+    xtc, png = options.output / "trajectory.xtc", options.output / "npt.png"
+    simulation.reporters.append(app.XTCReporter(str(xtc), STEPS_PER_FRAME))
     times, temperatures, pressures, energies = run(simulation, options.picoseconds).T
-    simulation.reporters.clear()  # closes the file
 
-    trajectory = mdtraj.load(str(dcd), top=mdtraj.Topology.from_openmm(simulation.topology))
+    trajectory = mdtraj.load(str(xtc), top=mdtraj.Topology.from_openmm(simulation.topology))
     kT = openmm.unit.MOLAR_GAS_CONSTANT_R * options.temperature * kelvin / kilojoule_per_mole
     scale = kT * simulation.integrator.degrees_of_freedom
     series = {
@@ -149,7 +148,7 @@ def main():
     print(f"Means over the second half of {times[-1]:.2f} ps:")
     for label, values in series.items():
         print(f"  {label:<36} {values[len(values) // 2 :].mean():.4g}")
-    print(f"Wrote {dcd} and {png}")
+    print(f"Wrote {xtc} and {png}")
 
 
 if __name__ == "__main__":

@@ -129,7 +129,8 @@ def test_the_example_takes_any_periodic_pdb(tmp_path):
     text = (tmp_path / "water.pdb").read_text()
     result = run_example(tmp_path, text)
     assert result.returncode == 0, result.stderr
-    trajectory = mdtraj.load(tmp_path / "trajectory.dcd", top=tmp_path / "in.pdb")
+    assert len(result.stdout.splitlines()) == 8 and "Warning" not in result.stderr
+    trajectory = mdtraj.load(tmp_path / "trajectory.xtc", top=tmp_path / "in.pdb")
     assert len(set(trajectory.unitcell_volumes)) == 3
     assert (tmp_path / "npt.png").stat().st_size > 10_000
     result = run_example(tmp_path, text.replace("CRYST1", "REMARK"))
