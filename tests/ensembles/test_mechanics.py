@@ -87,7 +87,8 @@ def test_the_stress_up_to_yield_is_lammps(options, tmp_path):
     So the peak is compared only for LAMMPS's own time constant.
     """
     theirs, ours = -lammps("tension", 8)[:, :12, 0], []
-    for seed in range(1, 9):
+    # The default piston makes fewer moves, so one run's stress scatters more.
+    for seed in range(1, 9 if options else 17):
         system, start = crystal(FCC, (4, 4, 4), strain=np.eye(3) * (1.605 / 4 ** (1 / 3) - 1))
         integrator = g.MTKIntegrator(
             system, 0.3 / K_B, 0, 0.005, cell="anisotropic", fixed_axes="z", **options
