@@ -1,4 +1,4 @@
-"""The time that building an MTKIntegrator and its Context take, by size."""
+"""The time that building an MTKIntegrator and its Context take, for 250,000 atoms."""
 
 import time
 
@@ -9,6 +9,9 @@ from benchmarks import systems
 from benchmarks.timing import heading, row
 from openmm_geomint import MTKIntegrator
 
+# The second is the hardest case, since its stock Context is the quickest.
+SYSTEMS = {"with PME": systems.water_on_a_grid, "without forces": systems.water_without_forces}
+
 
 def timed(function, *arguments):
     start = time.perf_counter()
@@ -16,9 +19,8 @@ def timed(function, *arguments):
     return time.perf_counter() - start, result
 
 
-def measure(atoms):
-    """A System without pair forces is the hardest case, since its stock Context is the quickest."""
-    system, stock = (systems.water_without_forces(atoms)[0] for _ in range(2))
+def measure(make, atoms):
+    system, stock = (make(atoms)[0] for _ in range(2))
     building, integrator = timed(MTKIntegrator, system, 300, 1, 0.002)
     ours, _ = timed(systems.context_on, "OpenCL", system, integrator)
     stock.addForce(openmm.MonteCarloBarostat(1, 300))
@@ -28,8 +30,8 @@ def measure(atoms):
 
 
 def main(options):
-    measure(300)  # compiles the kernels
-    heading("Atoms", "Integrator (s)", "OpenCL Context (s)", "Stock Context (s)", "Ratio")
-    for atoms in (25_000, 250_000):
-        figures = np.median([measure(atoms) for _ in range(options.rounds or 5)], axis=0)
-        row(f"{atoms:,}", *(f"{figure:.2f}" for figure in figures))
+    heading("Rigid water", "Integrator (s)", "OpenCL Context (s)", "Stock Context (s)", "Ratio")
+    for name, make in SYSTEMS.items():
+        measure(make, 250_000)  # compiles the kernels
+        rounds = [measure(make, 250_000) for _ in range(options.rounds or 9)]
+        row(name, *(f"{figure:.2f}" for figure in np.median(rounds, axis=0)))
