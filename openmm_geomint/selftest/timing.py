@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
@@ -10,6 +11,7 @@ from openmm import app
 
 import openmm_geomint as g
 from openmm_geomint.barostats.around import MOVES
+from openmm_geomint.inputs.quantities import Quantity
 from openmm_geomint.runtime.runtime import runtime_of
 
 EDGES = (3.0, 6.24, 13.62)
@@ -50,18 +52,19 @@ def measure(
     for edge, following in zip(EDGES, (*EDGES[1:], np.inf), strict=True):
         water = app.Modeller(app.Topology(), [])
         water.addSolvent(forcefield, boxSize=openmm.Vec3(edge, edge, edge))
-        system, positions = forcefield.createSystem(water.topology, app.PME, 0.9), water.positions
+        system = forcefield.createSystem(water.topology, app.PME, 0.9)
+        positions = _minimised(system, water.positions)
         simulations: dict[str, app.Simulation] = {}
         for name, build in CONTESTANTS.items():
             own = openmm.XmlSerializer.clone(system)
             integrator = build(own, 1, TIMESTEPS[0])
             simulation = app.Simulation(water.topology, own, integrator, platform, dict(properties))
             simulation.context.setPositions(positions)
-            if not simulations:
-                simulation.minimizeEnergy(maxIterations=10)
-                positions = simulation.context.getState(positions=True).getPositions(True)
             simulation.context.setVelocitiesToTemperature(300, 1)
-            _seconds_for_a_step(simulation)
+            with warnings.catch_warnings():
+                # Only the time counts here, and not the tension that the jump makes.
+                warnings.filterwarnings("ignore", ".*jumps at its cutoff")
+                _seconds_for_a_step(simulation)
             settle_piston(integrator)
             simulations[name] = simulation
         for timestep in TIMESTEPS:
@@ -69,6 +72,15 @@ def measure(
             yield system.getNumParticles(), timestep, seconds
         if ROUND * sum(seconds.values()) * (following / edge) ** 3 > SECONDS:
             return
+
+
+def _minimised(system: openmm.System, positions: Quantity) -> Quantity:
+    """On the CPU platform, since OpenMM's minimiser can crash on PoCL's OpenCL."""
+    platform = openmm.Platform.getPlatformByName("CPU")
+    context = openmm.Context(system, openmm.VerletIntegrator(1), platform)
+    context.setPositions(positions)
+    openmm.LocalEnergyMinimizer.minimize(context, maxIterations=10)
+    return context.getState(positions=True).getPositions(True)
 
 
 def settle_piston(integrator: openmm.Integrator) -> None:

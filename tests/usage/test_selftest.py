@@ -5,6 +5,8 @@ import sys
 
 import openmm
 import pytest
+from support.contexts import context_for
+from support.systems import periodic_system
 
 from openmm_geomint.selftest import cases, report, timing
 
@@ -25,6 +27,7 @@ def short_runs(monkeypatch):
 
 
 @pytest.mark.extended
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_the_report_describes_the_machine_and_times_each_barostat(capsys):
     assert report.main(["--report", "--platform", "CPU"]) == 0
     text = capsys.readouterr().out
@@ -34,6 +37,15 @@ def test_the_report_describes_the_machine_and_times_each_barostat(capsys):
     (row,) = (line.split("|")[1:-1] for line in text.splitlines() if line.startswith("| CPU"))
     assert int(row[1]) > 600 and len(row) == 3 + len(timing.CONTESTANTS)
     assert all(float(cell) > 0 for cell in row[2:])
+
+
+@pytest.mark.extended
+def test_the_barostats_are_timed_on_opencl_too(monkeypatch):
+    monkeypatch.setattr(timing, "CONTESTANTS", dict(list(timing.CONTESTANTS.items())[:2]))
+    system = periodic_system([1], 2)
+    context = context_for(system, openmm.VerletIntegrator(1), [[0, 0, 0]], None, "OpenCL")
+    _, _, seconds = next(timing.measure(context.getPlatform(), {"Precision": "mixed"}))
+    assert list(seconds) == list(timing.CONTESTANTS) and min(seconds.values()) > 0
 
 
 def test_a_run_that_fails_while_it_is_timed_fails_the_report(monkeypatch, capsys):
