@@ -1,5 +1,6 @@
 """Making Contexts, and reading plain numbers from them."""
 
+import functools
 import os
 
 import numpy as np
@@ -21,7 +22,27 @@ def context_for(system, integrator, positions, temperature=None, platform="Refer
     context.computeVirtualSites()
     if temperature is not None:
         context.setVelocitiesToTemperature(temperature, 1)
+        if _swaps_x_and_z():
+            context.setVelocities(_drawn(masses(system), temperature)[:, ::-1])
+            context.applyVelocityConstraints(1e-5)
     return context
+
+
+@functools.cache
+def _swaps_x_and_z():
+    """Builds of OpenMM, such as 8.3.1's, differ in the order of a velocity's random numbers."""
+    x, _, z = _drawn([1], 300)[0]
+    return x > z
+
+
+def _drawn(particle_masses, temperature):
+    system = openmm.System()
+    for mass in particle_masses:
+        system.addParticle(mass)
+    context = openmm.Context(system, openmm.VerletIntegrator(1), find_platform("Reference"))
+    context.setPositions(np.zeros((len(particle_masses), 3)))
+    context.setVelocitiesToTemperature(temperature, 1)
+    return velocities(context)
 
 
 def find_platform(name):
