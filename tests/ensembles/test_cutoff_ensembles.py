@@ -114,7 +114,7 @@ def lammps_area():
 
 
 def test_the_shifted_bilayer_has_lammps_area_per_lipid():
-    assert_agrees("shifted", area_per_lipid("shifted", 4000), lammps_area(), resolves=0.08)
+    assert_agrees("shifted", area_per_lipid("shifted", 12_000), lammps_area(), resolves=0.08)
 
 
 def test_the_plain_one_has_the_monte_carlo_barostats():
