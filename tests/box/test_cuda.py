@@ -19,6 +19,7 @@ from support.schemes import TOY_POSITIONS, VARIANTS, discover, toy
 
 import openmm_geomint as g
 from openmm_geomint.algebra import expressions
+from openmm_geomint.box.mover import Mover
 
 AWKWARD = {
     "1/m + (3 - 2)/(1 + 1/m) + recip(2*m)": lambda m, x: 1.5 / m + m / (m + 1),
@@ -120,7 +121,13 @@ def per_dof_expressions(integrator):
 
 
 @pytest.mark.parametrize("backend", ["device"], indirect=True)
-def test_every_built_in_scheme_and_each_rewritten_form_compiles(nvrtc, tmp_path, backend):
+def test_every_built_in_scheme_and_each_rewritten_form_compiles(
+    nvrtc, tmp_path, backend, monkeypatch
+):
+    # The Contexts are on Reference, where molecules would get a simpler move than a GPU's.
+    monkeypatch.setattr(
+        "openmm_geomint.runtime.backends.Mover", lambda *a, **k: Mover(*a, **k | {"on_gpu": True})
+    )
     texts = set()
     for parameter in discover(VARIANTS):
         (scheme,) = parameter.values
