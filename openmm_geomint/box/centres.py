@@ -41,7 +41,7 @@ def switch_off_helpers(system: openmm.System) -> set[int]:
 
 @contextmanager
 def helper_active(
-    system: openmm.System, facts: SystemFacts, bodies: Bodies, group: int
+    system: openmm.System, facts: SystemFacts, bodies: Bodies, group: int, on_gpu: bool = False
 ) -> Iterator[None]:
     """Another Context may hold the helper, so it is added once, and then brought up to date."""
     force = next((f for f in all_forces(system) if f.getName() == HELPER_NAME), None)
@@ -58,7 +58,7 @@ def helper_active(
     list(starmap(partial(raw.CustomCompoundBondForce_addBond, this), bonds))
     force.setForceGroup(group)
     try:
-        force.setEnergyFunction(_energy())
+        force.setEnergyFunction(_energy(on_gpu))
         yield
     finally:
         force.setEnergyFunction("0")
@@ -86,11 +86,14 @@ def _bonds(facts: SystemFacts, bodies: Bodies) -> Iterator[tuple[Any, Any]]:
     return zip(members, parameters, strict=True)
 
 
-def _energy() -> str:
-    def held(y: str) -> str:
-        return f"floor(2^40*({y}))/2^40"
+def _energy(on_gpu: bool) -> str:
+    def held(y: str, steps: int = 2**40) -> str:
+        return f"floor({steps}.0*({y}) + 0.5)/{steps}.0"
 
+    # A GPU truncates forces to multiples of 2^-32, which would shrink every molecule in a probe,
+    # and bias the pressure. So they are rounded to the nearest multiple first.
+    steps = 2**32 // COMPLIANCE if on_gpu else 2**40
     pairs = [(f"{a}{i}", a, on) for a in "xyz" for i, on in enumerate(_SERVED, 1)]
-    terms = (f"{on}*({x} - {held(x)})*{held(f'{x} - {a}1 - R{a}')}" for x, a, on in pairs)
+    terms = (f"{on}*({x} - {held(x)})*{held(f'{x} - {a}1 - R{a}', steps)}" for x, a, on in pairs)
     centres = (f"R{a} = w2*({a}2 - {a}1) + w3*({a}3 - {a}1)" for a in "xyz")
     return "; ".join([f"({' + '.join(terms)})/{COMPLIANCE}", *centres])

@@ -73,7 +73,9 @@ class Backend:
             self.can_tilt = is_tilted(system.getDefaultPeriodicBoxVectors())
             if not self._obstacle and self._mover and (group := self._mover.group) is not None:
                 stack.enter_context(
-                    centres.helper_active(system, program.facts, program.bodies, group)
+                    centres.helper_active(
+                        system, program.facts, program.bodies, group, _is_gpu(platform)
+                    )
                 )
                 helpers.add(group)
             wanted, self._helper_mask = self.groups, sum(1 << g for g in helpers - taken | spared)
@@ -155,7 +157,7 @@ class Backend:
                     "axes": f"{PREFIX}axes",
                 },
                 condition=f"{PREFIX}_segment = {MOVER}",
-                on_gpu=platform not in ("Reference", "CPU"),
+                on_gpu=_is_gpu(platform),
             )
         mover = self._mover
         fits = mover and mover.energy_groups == spared and mover.group not in taken
@@ -174,6 +176,10 @@ def _obstacle(program: Program, platform: str | None) -> str | None:
     if len(program.spare_registers) < SCRATCH_NEEDED:
         return "the scheme leaves too few scratch variables"
     return None
+
+
+def _is_gpu(platform: str | None) -> bool:
+    return platform not in ("Reference", "CPU")
 
 
 def expected_platform(platform: object) -> str:

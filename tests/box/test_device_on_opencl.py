@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 import openmm
 import pytest
-from support.contexts import box, context_for, find_platform, positions, snapshot
+from support.contexts import box, context_for, find_platform, masses, positions, snapshot
 from support.devices import DOUBLE, assert_follows_reference, clone, tilted, twins
 from support.schemes import RESPA, TOY_POSITIONS, assert_same, toy, with_virtual_site
 from support.systems import peptide, small_water
 
 import openmm_geomint as g
-from openmm_geomint.box.centres import helper_active
+from openmm_geomint.box.centres import COMPLIANCE, helper_active
 from openmm_geomint.inputs.bodies import bodies_of
 from openmm_geomint.inputs.system import read_system
 
@@ -105,6 +105,22 @@ def test_the_helper_changes_neither_the_forces_nor_the_order_of_the_atoms(kind):
     assert np.max(found[0][1]) < 3, "the atoms began three boxes away"
     assert_same(*found, 1e-6)
     assert context.getState(forces=True, groups={27}).getForces(asNumpy=True)._value.any()
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("precision", ["mixed", "double"])
+def test_the_centres_are_not_rounded_towards_the_atoms(precision):
+    """Truncation would fall half a quantum short on average, and the probes would feel that."""
+    system, _, start = small_water()
+    integrator = g.MTKIntegrator(system, 300, 1, 0.002)
+    context = context_for(system, integrator, start, None, "OpenCL", Precision=precision)
+    found = COMPLIANCE * context.getState(forces=True, groups={27}).getForces(asNumpy=True)._value
+    molecules = start.reshape(-1, 3, 3)
+    centres = np.average(molecules, axis=1, weights=masses(system)[:3])
+    exact = (centres[:, None] - molecules).reshape(-1, 3)
+    errors = (found - exact) * np.sign(exact) / (COMPLIANCE / 2**32)
+    # A uniform error has a standard deviation of 0.29 quanta.
+    assert abs(errors).max() < 1 and abs(errors.mean()) < 4 * 0.29 / np.sqrt(errors.size)
 
 
 @pytest.mark.extended

@@ -65,8 +65,8 @@ def test_each_atom_is_told_one_point_in_its_molecule_and_waters_their_centre_of_
 def test_a_helper_that_gives_wrong_centres_is_not_used(monkeypatch):
     right, right_context = start(toy())
     right.step(40)
-    energy = centres._energy()
-    monkeypatch.setattr(centres, "_energy", lambda: f"x1/1000 + {energy}")
+    energy = centres._energy(False)
+    monkeypatch.setattr(centres, "_energy", lambda _: f"x1/1000 + {energy}")
     wrong, context = start(toy())
     wrong.step(40)
     assert (right.box_backend.name, wrong.box_backend.name) == ("device", "host")
