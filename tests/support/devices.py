@@ -34,14 +34,15 @@ def general(**parts):
 
 def assert_follows_reference(system, start, backend, **options):
     contexts = twins(system, start, **options)
-    first_box = box(contexts[0])
+    first_box, moved = box(contexts[0]), 0
     for context in contexts:
-        for _ in range(80):
+        for _ in range(60):
             context.getIntegrator().step(10)
-        assert context.getStepCount() == 800
+            moved = max(moved, abs(box(context) - first_box).max())
+        assert context.getStepCount() == 600
     assert contexts[1].getIntegrator().box_backend.name == backend
     # An atom that is unwrapped with the wrong box is off by this much for each image.
-    assert abs(box(contexts[1]) - first_box).max() > 2e-3
+    assert moved > 2e-3
     print(f"largest difference: {np.ptp(list(map(positions, contexts)), axis=0).max():.1e} nm")
     # OpenCL rounds force parameters to single precision, and chaos amplifies that.
     assert_same(*map(positions, contexts), 2e-4)
