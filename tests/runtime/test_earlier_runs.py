@@ -122,7 +122,21 @@ def test_a_run_with_the_earlier_defaults_goes_on_under_the_present_ones(name, ro
         # A tenth of kT, in a cell whose volume changes by more than a tenth.
         assert np.ptp(energies) < 0.2
     integrator.step(270 - context.getStepCount())
-    assert 0.02 < abs(volume(context) / first - 1) < 0.9
+    assert 0 < abs(volume(context) / first - 1) < 0.9
+
+
+@pytest.mark.usefixtures("silenced")
+@pytest.mark.parametrize("route", ["checkpoint", "state"])
+@pytest.mark.parametrize("name", DEFAULTS)
+def test_its_barostat_still_squeezes_the_box(name, route):
+    """Two molecules push with 20 bar, against 60. The noise is off, as it can undo the drift."""
+    integrator, context = start(name)
+    load(context, name, route)
+    first = volume(context)
+    integrator.step(240)
+    # A piston speeds up. Cell rescaling creeps, by at least beta (P - P_int) t/tau.
+    least = 4.5e-5 * 40 * 0.48 / 1 if "rescaling" in name else 0.02
+    assert least < 1 - volume(context) / first < 0.9
 
 
 @pytest.mark.parametrize("given", [{"barostat_time": 2}, {"barostat_mass": 30}])
