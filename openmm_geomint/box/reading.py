@@ -11,6 +11,11 @@ Groups = frozenset[int] | None
 """A set of force groups; None stands for all that the integrator sees."""
 
 
+def is_gpu(platform: str | None) -> bool:
+    """Whether the platform of this name keeps the atoms on a device."""
+    return platform not in ("Reference", "CPU")
+
+
 def only(group: int | None) -> Groups:
     """One force group as a set; None still stands for all."""
     return None if group is None else frozenset({group})

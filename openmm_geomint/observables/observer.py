@@ -10,7 +10,7 @@ from openmm import unit
 
 from openmm_geomint.box.lattice import matrix
 from openmm_geomint.box.pressure import compute_pressure, compute_pressure_tensor
-from openmm_geomint.box.reading import group_mask, read_box, read_velocities
+from openmm_geomint.box.reading import group_mask, is_gpu, read_box, read_velocities
 from openmm_geomint.box.transaction import rewound
 from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, plain
 from openmm_geomint.inputs.system import Array, is_barostat, read_system
@@ -50,7 +50,7 @@ class Observer:
     @contextmanager
     def same_noise(self) -> Iterator[None]:
         """Give back the random numbers that Reference and CPU draw when an energy is read."""
-        on_host = self.context.getPlatform().getName() in ("Reference", "CPU")
+        on_host = not is_gpu(self.context.getPlatform().getName())
         random = on_host and self.steps_itself and self.integrator.traits.stochastic
         with rewound(self.context) if random else nullcontext():
             yield

@@ -14,12 +14,13 @@ from openmm_geomint.box.device import DeviceCell
 from openmm_geomint.box.host import HostCell
 from openmm_geomint.box.lattice import is_tilted, tiltable
 from openmm_geomint.box.mover import SCRATCH_NEEDED, Mover
-from openmm_geomint.box.reading import read_box, read_groups, read_positions
+from openmm_geomint.box.reading import is_gpu, read_box, read_groups, read_positions
 from openmm_geomint.compiler.emit import IMAGES, MOVER, PREFIX
 from openmm_geomint.compiler.program import Program
 from openmm_geomint.inputs.images import far_images
 from openmm_geomint.runtime.store import HIDDEN_GROUPS, Store, write_label
 
+# Where a move is quicker in NumPy than in the integrator's program.
 HOST_PLATFORMS = ("Reference", "CPU")
 # Scripts number their force groups up from 0, or down from 31.
 _HELPER_GROUPS = (*range(27, -1, -1), *range(28, 32))
@@ -74,7 +75,7 @@ class Backend:
             if not self._obstacle and self._mover and (group := self._mover.group) is not None:
                 stack.enter_context(
                     centres.helper_active(
-                        system, program.facts, program.bodies, group, _is_gpu(platform)
+                        system, program.facts, program.bodies, group, is_gpu(platform)
                     )
                 )
                 helpers.add(group)
@@ -84,7 +85,7 @@ class Backend:
 
     def choose(self, context: openmm.Context, program: Program) -> None:
         self.platform, self._program = context.getPlatform().getName(), program
-        self.places_sites_late = self.platform in ("Reference", "CPU")
+        self.places_sites_late = not is_gpu(self.platform)
         self.can_tilt |= self.places_sites_late
         self._obstacle = self._obstacle or _obstacle(program, self.platform)
         self._used_mask = sum(1 << group for group in program.facts.groups)
@@ -157,7 +158,7 @@ class Backend:
                     "axes": f"{PREFIX}axes",
                 },
                 condition=f"{PREFIX}_segment = {MOVER}",
-                on_gpu=_is_gpu(platform),
+                on_gpu=is_gpu(platform),
             )
         mover = self._mover
         fits = mover and mover.energy_groups == spared and mover.group not in taken
@@ -176,10 +177,6 @@ def _obstacle(program: Program, platform: str | None) -> str | None:
     if len(program.spare_registers) < SCRATCH_NEEDED:
         return "the scheme leaves too few scratch variables"
     return None
-
-
-def _is_gpu(platform: str | None) -> bool:
-    return platform not in ("Reference", "CPU")
 
 
 def expected_platform(platform: object) -> str:

@@ -4,13 +4,13 @@ import os
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 
+from openmm_geomint.box.reading import is_gpu
 from openmm_geomint.inputs.quantities import count
 from openmm_geomint.sweep import samples
 from openmm_geomint.sweep.job import Job, Settings
 from openmm_geomint.sweep.points import StatePoint
 
 MOST = 2**62
-_HOST_PLATFORMS = ("Reference", "CPU")
 
 
 def make_jobs(points: Iterable[StatePoint], record: Iterable[str], settings: Settings) -> list[Job]:
@@ -49,7 +49,7 @@ def platform_properties(platform: str, properties: Mapping[str, str] | None) -> 
 def device_indices(platform: str, devices: Iterable[int] | None) -> tuple[str, ...]:
     if devices is None:
         return ()
-    if platform in _HOST_PLATFORMS:
+    if not is_gpu(platform):
         raise ValueError(f"The {platform} platform has no devices. Use workers and threads.")
     if isinstance(devices, str) or not isinstance(devices, Iterable):
         raise TypeError(f"devices must be a list of indices, such as [0, 1], but got {devices!r}.")
@@ -69,7 +69,7 @@ def worker_count(executor: Executor | None, workers: int | None, settings: Setti
         if executor is not None:
             raise ValueError("An executor has its own number of workers. Leave workers out.")
         return count("workers", workers, MOST)
-    if settings.platform not in _HOST_PLATFORMS:
+    if is_gpu(settings.platform):
         return max(1, len(settings.devices))
     # A batch system may allow fewer cores than the machine has.
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

@@ -19,7 +19,6 @@ from support.schemes import TOY_POSITIONS, VARIANTS, discover, toy
 
 import openmm_geomint as g
 from openmm_geomint.algebra import expressions
-from openmm_geomint.box.mover import Mover
 
 AWKWARD = {
     "1/m + (3 - 2)/(1 + 1/m) + recip(2*m)": lambda m, x: 1.5 / m + m / (m + 1),
@@ -125,9 +124,7 @@ def test_every_built_in_scheme_and_each_rewritten_form_compiles(
     nvrtc, tmp_path, backend, monkeypatch
 ):
     # The Contexts are on Reference, where molecules would get a simpler move than a GPU's.
-    monkeypatch.setattr(
-        "openmm_geomint.runtime.backends.Mover", lambda *a, **k: Mover(*a, **k | {"on_gpu": True})
-    )
+    monkeypatch.setattr("openmm_geomint.runtime.backends.is_gpu", lambda platform: True)
     texts = set()
     for parameter in discover(VARIANTS):
         (scheme,) = parameter.values
