@@ -41,7 +41,7 @@ def switch_off_helpers(system: openmm.System) -> set[int]:
 
 @contextmanager
 def helper_active(
-    system: openmm.System, facts: SystemFacts, bodies: Bodies, group: int, on_gpu: bool = False
+    system: openmm.System, facts: SystemFacts, bodies: Bodies, group: int, on_gpu: bool
 ) -> Iterator[None]:
     """Another Context may hold the helper, so it is added once, and then brought up to date."""
     force = next((f for f in all_forces(system) if f.getName() == HELPER_NAME), None)

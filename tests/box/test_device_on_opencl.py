@@ -97,7 +97,7 @@ def test_the_helper_changes_neither_the_forces_nor_the_order_of_the_atoms(kind):
         for name, expression in (("place", "gaussian"), ("wrapped", "x")):
             integrator.addPerDofVariable(name, 0)
             integrator.addComputePerDof(name, expression)
-        with helper_active(helped, facts, bodies_of(facts, "molecules"), 27):
+        with helper_active(helped, facts, bodies_of(facts, "molecules"), 27, on_gpu=True):
             context = context_for(system, integrator, start + 3 * 1.7, None, "OpenCL", **DOUBLE)
         integrator.step(260)
         forces = context.getState(forces=True, groups={0}).getForces(asNumpy=True)._value
