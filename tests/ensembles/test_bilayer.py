@@ -12,7 +12,7 @@ import numpy as np
 import openmm
 import pytest
 from support.contexts import K_B, box, context_for
-from support.statistics import Estimate, assert_agrees, estimate, sample
+from support.statistics import assert_agrees, estimate, mean_of_independent, sample
 
 import openmm_geomint as g
 
@@ -75,8 +75,7 @@ def area_per_lipid(method):
 
 
 def lammps_area():
-    blocks = np.loadtxt(Path(__file__).parent / "lammps" / "bilayer.txt")[:, 1]
-    return Estimate(blocks.mean(), blocks.std(ddof=1) / np.sqrt(len(blocks)))
+    return mean_of_independent(np.loadtxt(Path(__file__).parent / "lammps" / "bilayer.txt")[:, 1])
 
 
 def test_the_shifted_bilayer_has_lammps_area_per_lipid():

@@ -9,7 +9,7 @@ from scipy.optimize import minimize_scalar
 from support.contexts import BAR, K_B
 from support.crystals import FCC, crystal, shifted_force
 from support.simulations import simulate
-from support.statistics import Estimate, assert_agrees
+from support.statistics import Estimate, assert_agrees, mean_of_independent
 
 import openmm_geomint as g
 from openmm_geomint.analysis import elastic_constants, read_log
@@ -23,10 +23,6 @@ CUBIC = {"C11": ([0, 1, 2],) * 2, "C12": ([0, 0, 1], [1, 2, 2]), "C44": ([3, 4, 
 def lammps(name, runs):
     rows = np.loadtxt(Path(__file__).parent / "lammps" / f"{name}.txt")
     return rows[rows[:, 0] > 0, 1:].reshape(runs, 20, -1)
-
-
-def mean(values):
-    return Estimate(np.mean(values), np.std(values, ddof=1) / np.sqrt(len(values)))
 
 
 def static_lattice():
@@ -75,7 +71,11 @@ def test_a_cold_crystal_has_the_constants_of_its_static_lattice(tmp_path):
 def test_a_warm_one_has_those_of_lammps_stress_under_strain(tmp_path):
     less, more = lammps("elastic", 2)
     xx, yy, zz, xy = (less - more).T / 0.01
-    expected = {"C11": mean(xx), "C12": mean((yy + zz) / 2), "C44": mean(xy)}
+    expected = {
+        "C11": mean_of_independent(xx),
+        "C12": mean_of_independent((yy + zz) / 2),
+        "C44": mean_of_independent(xy),
+    }
     for name, found in fluctuations(0.3, 1.605, 200_000, tmp_path / "log.csv").items():
         assert_agrees(name, found, expected[name], resolves=0.2 * expected[name].value)
 
@@ -107,10 +107,13 @@ def test_the_stress_up_to_yield_is_lammps(options, tmp_path):
     assert first_yield >= 5
     for percent in range(first_yield):
         assert_agrees(
-            f"stress at {percent + 0.5}%", mean(ours[:, percent]), mean(theirs[:, percent]), 0.15
+            f"stress at {percent + 0.5}%",
+            mean_of_independent(ours[:, percent]),
+            mean_of_independent(theirs[:, percent]),
+            0.15,
         )
-    peaks = [mean(rows.max(axis=1)) for rows in (ours, theirs)]
-    strains = [mean(rows.argmax(axis=1) + 0.5) for rows in (ours, theirs)]
+    peaks = [mean_of_independent(rows.max(axis=1)) for rows in (ours, theirs)]
+    strains = [mean_of_independent(rows.argmax(axis=1) + 0.5) for rows in (ours, theirs)]
     print(f"peak: {peaks[0]} at {strains[0]}%")
     if options:
         assert_agrees("peak stress", *peaks, resolves=0.3)

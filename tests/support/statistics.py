@@ -23,6 +23,10 @@ def estimate(series, statistic=np.mean):
     return Estimate(float(statistic(np.asarray(series))), np.std(left_out) * np.sqrt(BLOCKS - 1))
 
 
+def mean_of_independent(values):
+    return Estimate(np.mean(values), np.std(values, ddof=1) / np.sqrt(len(values)))
+
+
 def assert_agrees(name, found, expected, resolves):
     """`resolves` is the size of a fault that the comparison must be able to see."""
     expected = expected if isinstance(expected, Estimate) else Estimate(expected, 0)
