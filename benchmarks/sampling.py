@@ -17,7 +17,10 @@ WINDOW = 6
 
 
 def inefficiency(series):
-    """The samples that make one independent one, and the relative error of that (Sokal)."""
+    """The samples that make one independent one, and the relative error of that (Sokal).
+
+    Both are NaN if the series is too short to tell.
+    """
     deviations = series - series.mean()
     correlation = correlate(deviations, deviations)[len(series) - 1 :]
     correlation /= correlation[0]
@@ -25,6 +28,9 @@ def inefficiency(series):
     # A piston rings, so the window must cover the lobes whatever their sign.
     reach = np.cumsum(np.abs(correlation)) - 0.5
     window = np.argmax(np.arange(len(series)) >= WINDOW * reach)
+    # Over the whole series the sum is zero, whatever the correlation.
+    if not 0 < window < len(series) / 4:
+        return np.nan, np.nan
     return sums[window], np.sqrt(2 * (2 * window + 1) / len(series))
 
 
