@@ -9,6 +9,10 @@ os.environ.setdefault("POCL_MAX_PTHREAD_COUNT", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
+def pytest_configure(config):
+    config.pluginmanager.import_plugin("support.seeds")
+
+
 @pytest.fixture(params=["host", "device"])
 def backend(request, monkeypatch):
     """The device back end runs on Reference too, for atoms or an isotropic cell."""
