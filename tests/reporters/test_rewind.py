@@ -272,22 +272,21 @@ def test_our_reporters_survive_a_full_disk(name, limit):
 @pytest.mark.extended
 def test_the_example_job_survives_kills_at_random_moments(tmp_path):
     script = [sys.executable, Path(__file__).parents[2] / "examples" / "resumable_job.py", "3000"]
-    random, kills = np.random.default_rng(1), 0
+    random, log, kills = np.random.default_rng(1), Path("run.csv"), 0
 
-    def stamp():
-        return os.stat("run.csv").st_mtime_ns if os.path.exists("run.csv") else 0
+    def rows():
+        return log.read_bytes().count(b"\n") if log.exists() else 0
 
-    while True:
-        before, process = stamp(), subprocess.Popen(script, stdout=subprocess.PIPE, text=True)
-        while stamp() == before and process.poll() is None:
+    # The job's progress sets the moments, so that a fast machine is killed as often as a slow one.
+    for more in random.integers(1, 16, 6):
+        goal, process = rows() + more, subprocess.Popen(script, stdout=subprocess.PIPE, text=True)
+        while rows() < goal and process.poll() is None:
             time.sleep(0.001)
-        time.sleep(random.uniform(0, 0.5))
+        time.sleep(random.uniform(0, 0.01))
         process.send_signal(signal.SIGKILL if kills % 3 else signal.SIGTERM)
-        said = process.communicate()[0]
+        kills += "step 3000 of" not in process.communicate()[0]
         assert process.returncode in (0, -signal.SIGKILL, -signal.SIGTERM)
-        if "step 3000 of" in said:
-            break
-        kills += 1
+    assert "step 3000 of" in subprocess.check_output(script, text=True)
     assert kills >= 3
     assert list(read_log("run.csv")["Step"]) == list(range(20, 3001, 20))
     top = mdtraj.Topology.from_openmm(models.lennard_jones_fluid().topology)
