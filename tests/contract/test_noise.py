@@ -98,10 +98,17 @@ def test_the_energys_random_walk_shrinks_with_the_step(thermostat, respa, order)
         system.getForce(0).setEnergyFunction("height*r^2/10")
         system.getForce(0).setNonbondedMethod(openmm.CustomNonbondedForce.NoCutoff)
         parts = {"thermostat": THERMOSTATS[thermostat], "respa": respa}
-        integrator, _context = seeded(system, TOY_POSITIONS, timestep, **parts)
-        return np.diff(sample(integrator, lambda: conserved(integrator), 600, every, 20)).std()
+        integrator, context = seeded(system, TOY_POSITIONS, timestep, **parts)
+        start = positions(context)
 
-    # The two runs' energies differ by up to a factor of 1.5, which is 0.2 here.
+        def change(seed):
+            # Four atoms mix slowly, so both steps are compared over the same set of starts.
+            context.setPositions(start)
+            context.setVelocitiesToTemperature(KT / K_B, seed)
+            return np.diff(sample(integrator, lambda: conserved(integrator), 2, every, 0))
+
+        return np.median([abs(change(seed)) for seed in range(1, 601)])
+
     assert np.log(walk(0.004, 10) / walk(0.0005, 80)) / np.log(8) == pytest.approx(order, abs=0.2)
 
 
