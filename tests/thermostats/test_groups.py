@@ -92,6 +92,8 @@ def test_degrees_of_freedom_with_constraints_and_a_remover(monte_carlo):
     nothing.setUsesPeriodicBoundaryConditions(True)
     if monte_carlo:
         system.addForce(openmm.MonteCarloBarostat(60, 300))
+        # Left free, so small a gas shrinks below OpenMM's trial step, and its box becomes NaN.
+        system.addForce(openmm.CustomVolumeForce("10*(v - 3)^2"))
     thermostats = [
         Langevin(300, atoms=A, friction=50),
         StochasticRescaling(300, atoms=B, time=0.02),
