@@ -55,9 +55,11 @@ def test_every_integrator_passes(scheme):
 @pytest.mark.slow
 @every_scheme
 def test_every_variant_passes_on_its_system_and_on_the_stand_in(scheme):
-    assert statuses(scheme.start()[1]) == due(scheme)
+    # In the six strides of a check, a quicker piston may squeeze this gas to twice its cutoff.
+    slowly = {"barostat_time": 2}
+    assert statuses(scheme.start(**slowly)[1]) == due(scheme)
     if not scheme.local_baths and scheme.options.get("scaling") != "atoms":
-        _, context = scheme.start(system=toy(constrained=True, remove_momentum=True))
+        _, context = scheme.start(system=toy(constrained=True, remove_momentum=True), **slowly)
         assert statuses(context) == due(scheme)
 
 
