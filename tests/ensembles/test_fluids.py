@@ -13,7 +13,7 @@ PAPER = {"barostat_interval": 1, "thermostat_position": "ends"}
 
 @pytest.mark.parametrize(
     ("lattice_sum", "options", "samples"),
-    [(False, {}, 5000), (True, {**PAPER, "coupling": "particle", "chain_stages": 1}, 1500)],
+    [(False, {}, 10_000), (True, {**PAPER, "coupling": "particle", "chain_stages": 1}, 1500)],
     ids=["default", "paper"],
 )
 def test_lennard_jones_state(lattice_sum, options, samples):
