@@ -58,7 +58,9 @@ def test_ideal_gas_of_polarisable_atoms(name):
 def test_drude_particles_start_cold():
     system, positions = drude_gas(300)
     integrator = with_barostat(system, openmm.DrudeLangevinIntegrator(300, 1, 3, 1, 0.001), 1)
-    v = velocities(context_for(system, integrator, positions, 300))
+    context = context_for(system, integrator, positions)
+    context.setVelocitiesToTemperature(300, 1)
+    v = velocities(context)
     relative = 9.6 * 0.4 / 10 * np.mean((v[::2] - v[1::2]) ** 2) / K_B
     whole = 10 * np.mean((0.96 * v[::2] + 0.04 * v[1::2]) ** 2) / K_B
     # Each has 900 squares, so four standard errors are 19%.

@@ -120,7 +120,8 @@ def test_set_temperature_reaches_every_subsystem_thermostat():
 def test_drude_dipoles_start_cold(kind):
     system, start = drude_gas(200)
     integrator = with_barostat(system, inner := kind(300, 5, 2, 20, 0.001), 60)
-    context = context_for(system, integrator, start, 300)  # noqa: F841
+    context = context_for(system, integrator, start)
+    context.setVelocitiesToTemperature(300, 1)
     # 600 degrees of freedom scatter by 6%.
     assert plain(inner.computeDrudeTemperature()) == pytest.approx(2, rel=0.25)
 

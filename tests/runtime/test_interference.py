@@ -43,6 +43,7 @@ def test_chunks_and_questions_change_nothing(scheme):
 @default_schemes
 def test_reporters_change_nothing(scheme):
     integrator, context = scheme.start()
+    context.setVelocitiesToTemperature(400, 1)
     integrator.step(67)
     system = toy()
     simulation = app.Simulation(app.Topology(), system, scheme.build(system), context.getPlatform())
