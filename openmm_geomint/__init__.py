@@ -14,10 +14,10 @@ from openmm_geomint.barostats.mtk import MTKBarostat
 from openmm_geomint.box.pressure import compute_pressure, compute_pressure_tensor
 from openmm_geomint.compiler.program import Program, compile_scheme
 from openmm_geomint.errors import SimulationError
+from openmm_geomint.forces.force_groups import split_forces
 from openmm_geomint.forces.shift import shift_cutoffs
+from openmm_geomint.forces.surrogate import short_range_forces
 from openmm_geomint.forces.virial import virial_force
-from openmm_geomint.inputs.force_groups import split_forces
-from openmm_geomint.inputs.surrogate import short_range_forces
 from openmm_geomint.integrators.around import with_barostat
 from openmm_geomint.integrators.general import GeometricIntegrator
 from openmm_geomint.integrators.named import (

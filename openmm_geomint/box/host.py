@@ -8,6 +8,7 @@ import numpy as np
 import openmm
 
 from openmm_geomint.box.cell import Cell, finite
+from openmm_geomint.box.images import far_images
 from openmm_geomint.box.lattice import ZERO, Triangle, compose, matrix, strained
 from openmm_geomint.box.reading import (
     Groups,
@@ -20,7 +21,6 @@ from openmm_geomint.box.reading import (
     vectors_of,
 )
 from openmm_geomint.box.stencil import Probe, VirialStencil
-from openmm_geomint.inputs.images import far_images
 from openmm_geomint.inputs.system import Array
 
 

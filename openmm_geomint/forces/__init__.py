@@ -1,1 +1,1 @@
-"""Forces that bring the pressure right, and the checks for those that spoil it."""
+"""Forces that this package adds to a System, and checks of those that would spoil the pressure."""

@@ -12,12 +12,12 @@ from openmm_geomint.box import centres
 from openmm_geomint.box.cell import Cell
 from openmm_geomint.box.device import DeviceCell
 from openmm_geomint.box.host import HostCell
+from openmm_geomint.box.images import far_images
 from openmm_geomint.box.lattice import is_tilted, tiltable
 from openmm_geomint.box.mover import SCRATCH_NEEDED, Mover
 from openmm_geomint.box.reading import is_gpu, read_box, read_groups, read_positions
 from openmm_geomint.compiler.emit import IMAGES, MOVER, PREFIX
 from openmm_geomint.compiler.program import Program
-from openmm_geomint.inputs.images import far_images
 from openmm_geomint.runtime.store import HIDDEN_GROUPS, Store, write_label
 
 # Where a move is quicker in NumPy than in the integrator's program.

@@ -8,7 +8,7 @@ from support.schemes import PAPER, assert_same
 from support.systems import small_water
 
 import openmm_geomint as g
-from openmm_geomint.inputs.images import far_images
+from openmm_geomint.box.images import far_images
 from openmm_geomint.inputs.system import read_system
 
 MIXED = {"platform": "OpenCL", "Precision": "mixed"}

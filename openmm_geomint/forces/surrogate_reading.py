@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 
 import openmm
 
-from openmm_geomint.inputs.cancelling import is_pair_force
+from openmm_geomint.forces.cancelling import is_pair_force
 from openmm_geomint.inputs.system import (
     FAST,
     bonded_terms,

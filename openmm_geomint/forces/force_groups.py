@@ -5,9 +5,9 @@ from itertools import pairwise
 
 import openmm
 
-from openmm_geomint.inputs.cancelling import added, subtracted
+from openmm_geomint.forces.cancelling import added, subtracted
+from openmm_geomint.forces.surrogate_reading import Parts, Surrogate, read_surrogate
 from openmm_geomint.inputs.quantities import count
-from openmm_geomint.inputs.surrogate_reading import Parts, Surrogate, read_surrogate
 from openmm_geomint.inputs.system import FAST, is_surrogate, model_forces, require_system
 
 _MOST_SUBSTEPS = 10_000
