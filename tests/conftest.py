@@ -17,7 +17,7 @@ def pytest_configure(config):
 def backend(request, monkeypatch):
     """The device back end runs on Reference too, for atoms or an isotropic cell."""
     if request.param == "device":
-        monkeypatch.setattr("openmm_geomint.runtime.backends.HOST_PLATFORMS", ())
+        monkeypatch.setattr("openmm_geomint.runtime.backends.DEVICE_EVERYWHERE", True)
     return request.param
 
 

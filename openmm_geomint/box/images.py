@@ -13,9 +13,10 @@ import numpy as np
 import openmm
 from openmm import _openmm as raw
 
+from openmm_geomint.box.reading import is_gpu
 from openmm_geomint.inputs import system as reading
 from openmm_geomint.inputs.bodies import components
-from openmm_geomint.inputs.system import Array, SystemFacts, on_device
+from openmm_geomint.inputs.system import Array, SystemFacts
 
 _FAR = 8.0
 _CONTAINERS = openmm.CustomCVForce, openmm.ATMForce
@@ -30,7 +31,7 @@ _LEADERS: weakref.WeakKeyDictionary[SystemFacts, Array] = weakref.WeakKeyDiction
 
 def far_images(context: openmm.Context, facts: SystemFacts, x: Array, box: Array) -> Array | None:
     """For each atom, the multiples of the box vectors to take off. None if there are none."""
-    if not (on_device(context) and np.abs(x - box.sum(axis=0) / 2).max() > _FAR + box.max() / 2):
+    if not (is_gpu(context) and np.abs(x - box.sum(axis=0) / 2).max() > _FAR + box.max() / 2):
         return None
     if facts not in _LEADERS:
         _LEADERS[facts] = _leaders(context, facts)

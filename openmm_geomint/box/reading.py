@@ -11,8 +11,10 @@ Groups = frozenset[int] | None
 """A set of force groups; None stands for all that the integrator sees."""
 
 
-def is_gpu(platform: str | None) -> bool:
-    """Whether the platform of this name keeps the atoms on a device."""
+def is_gpu(platform: openmm.Context | str | None) -> bool:
+    """Whether a platform, given by its name or by a Context on it, keeps the atoms on a device."""
+    if isinstance(platform, openmm.Context):
+        platform = platform.getPlatform().getName()
     return platform not in ("Reference", "CPU")
 
 

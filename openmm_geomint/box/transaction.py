@@ -5,7 +5,7 @@ from contextlib import contextmanager, suppress
 
 import openmm
 
-from openmm_geomint.inputs.system import on_device
+from openmm_geomint.box.reading import is_gpu
 
 # A rollback needs none of the checks of our Context's own method.
 _load_checkpoint = openmm.Context.loadCheckpoint
@@ -17,7 +17,7 @@ def upload_charges(context: openmm.Context) -> None:
     A GPU keeps the charges beside the positions, and writes new ones only in its next evaluation.
     A checkpoint from before that would bring back the old ones, or none, for good.
     """
-    if on_device(context):
+    if is_gpu(context):
         # Without positions there is no evaluation, and none can come before the load.
         with suppress(openmm.OpenMMException):
             context.getState(forces=True, groups=0)

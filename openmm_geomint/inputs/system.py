@@ -179,11 +179,6 @@ def read_system(system: openmm.System, dimensions: int = 3) -> SystemFacts:
     )
 
 
-def on_device(context: openmm.Context) -> bool:
-    """Whether its platform is one of those for GPUs."""
-    return "Precision" in context.getPlatform().getPropertyNames()
-
-
 def own_forces(system: openmm.System) -> list[openmm.Force]:
     """All but the barostat's helper."""
     return [force for force in system.getForces() if not is_helper(force)]

@@ -50,7 +50,7 @@ class Observer:
     @contextmanager
     def same_noise(self) -> Iterator[None]:
         """Give back the random numbers that Reference and CPU draw when an energy is read."""
-        on_host = not is_gpu(self.context.getPlatform().getName())
+        on_host = not is_gpu(self.context)
         random = on_host and self.steps_itself and self.integrator.traits.stochastic
         with rewound(self.context) if random else nullcontext():
             yield

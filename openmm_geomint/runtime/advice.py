@@ -8,7 +8,7 @@ import openmm
 from openmm_geomint.algebra.builder import BAROSTAT_OFF
 from openmm_geomint.algebra.expressions import RANDOM, evaluate, is_force, names
 from openmm_geomint.algebra.variables import Group
-from openmm_geomint.box.reading import read_positions, read_timestep, read_velocities
+from openmm_geomint.box.reading import is_gpu, read_positions, read_timestep, read_velocities
 from openmm_geomint.box.rounding import check_rounding
 from openmm_geomint.box.shapes import components
 from openmm_geomint.compiler.emit import PREFIX
@@ -16,7 +16,6 @@ from openmm_geomint.compiler.program import Program
 from openmm_geomint.errors import SimulationError, warn
 from openmm_geomint.forces.advice import on_fixed_places, on_plain_cutoffs
 from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, ROOM_KT
-from openmm_geomint.inputs.system import on_device
 from openmm_geomint.runtime.store import Store
 
 # The error, in the logarithm of an exchange's probability, below which nobody could see it.
@@ -88,7 +87,7 @@ def _refuse_shadowing_parameters(
     context: openmm.Context, program: Program, integrator: openmm.CustomIntegrator
 ) -> None:
     """In a GPU's kernels, a parameter takes the place of a built-in name."""
-    if not on_device(context):
+    if not is_gpu(context):
         return
     steps = map(integrator.getComputationStep, range(integrator.getNumComputations()))
     passes = (text for kind, _, text in steps if kind in _PASSES)
@@ -115,7 +114,7 @@ def _check_heating(context: openmm.Context, program: Program, store: Store, kT: 
     """
     facts, platform = program.facts, context.getPlatform()
     moves_box = "pressure" in store or facts.barostats
-    if program.inner or not (moves_box and facts.constrained and on_device(context)):
+    if program.inner or not (moves_box and facts.constrained and is_gpu(context)):
         return
     if platform.getPropertyValue(context, "Precision") != "single":
         return

@@ -20,8 +20,8 @@ from openmm_geomint.compiler.emit import IMAGES, MOVER, PREFIX
 from openmm_geomint.compiler.program import Program
 from openmm_geomint.runtime.store import HIDDEN_GROUPS, Store, write_label
 
-# Where a move is quicker in NumPy than in the integrator's program.
-HOST_PLATFORMS = ("Reference", "CPU")
+DEVICE_EVERYWHERE = False
+"""Tests set this, to run the device back end on Reference."""
 # Scripts number their force groups up from 0, or down from 31.
 _HELPER_GROUPS = (*range(27, -1, -1), *range(28, 32))
 
@@ -69,7 +69,7 @@ class Backend:
             program, taken, spared, platform
         )
         with contextlib.ExitStack() as stack:
-            if (program.shears or self.must_tilt) and platform not in HOST_PLATFORMS:
+            if (program.shears or self.must_tilt) and is_gpu(platform):
                 stack.enter_context(tiltable(system))
             self.can_tilt = is_tilted(system.getDefaultPeriodicBoxVectors())
             if not self._obstacle and self._mover and (group := self._mover.group) is not None:
@@ -170,7 +170,7 @@ class Backend:
 def _obstacle(program: Program, platform: str | None) -> str | None:
     if program.host_only:
         return program.host_only
-    if platform in HOST_PLATFORMS:
+    if not (is_gpu(platform) or DEVICE_EVERYWHERE):
         return f"on the {platform} platform the atoms are there already"
     if platform is None:
         return "the integrator is part of a CompoundIntegrator"

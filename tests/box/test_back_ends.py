@@ -45,8 +45,8 @@ def test_the_device_makes_the_hosts_move(scheme, monkeypatch):
     atoms = scheme.cell != "isotropic" or "dimensions" in scheme.options
     atoms |= scheme.options.get("scaling") == "atoms" or scheme.local_baths
     ends = []
-    for platforms in (backends.HOST_PLATFORMS, ()):
-        monkeypatch.setattr(backends, "HOST_PLATFORMS", platforms)
+    for device in (False, True):
+        monkeypatch.setattr(backends, "DEVICE_EVERYWHERE", device)
         options = {"scaling": "atoms"} if atoms else {}
         integrator, context = scheme.start(system=toy(constrained=not atoms), **options)
         for steps in (10, 7, 3, 22):
@@ -60,8 +60,8 @@ def test_the_device_makes_the_hosts_move(scheme, monkeypatch):
 
 def test_with_virtual_sites_and_a_large_molecule_too(monkeypatch):
     ends = []
-    for platforms in (backends.HOST_PLATFORMS, ()):
-        monkeypatch.setattr(backends, "HOST_PLATFORMS", platforms)
+    for device in (False, True):
+        monkeypatch.setattr(backends, "DEVICE_EVERYWHERE", device)
         system, _, start = small_water("tip4pew")
         chain = openmm.HarmonicBondForce()
         for oxygen in range(0, 20, 4):

@@ -165,7 +165,7 @@ def energy_error(case, refinement):
 def check(case):
     # Reference can run the device back end in an isotropic cell only.
     device = case.device and case.scheme.cell == "isotropic"
-    with mock.patch.object(backends, "HOST_PLATFORMS", () if device else backends.HOST_PLATFORMS):
+    with mock.patch.object(backends, "DEVICE_EVERYWHERE", device):
         integrator, context = case.start(0.001)
         frozen_shape = pdist(positions(context)[:4])
         integrator.step(case.at)

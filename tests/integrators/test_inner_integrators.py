@@ -97,8 +97,8 @@ def test_between_moves_the_steps_are_its_own(guest, backend):
 def test_both_back_ends_give_one_run(guest, cell, monkeypatch):
     """A CustomIntegrator would otherwise keep the forces from before the move."""
     runs = []
-    for hosts in (("Reference",), ()):
-        monkeypatch.setattr("openmm_geomint.runtime.backends.HOST_PLATFORMS", hosts)
+    for device in (False, True):
+        monkeypatch.setattr("openmm_geomint.runtime.backends.DEVICE_EVERYWHERE", device)
         barostat = MTKBarostat(600, interval=4, cell=cell, scaling="atoms")
         integrator, context = start(guest, barostat, friction=1e-20)
         integrator.step(41)
