@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from openmm_geomint.algebra import expressions
 from openmm_geomint.algebra.host import Action
+from openmm_geomint.algebra.roles import Roles
 from openmm_geomint.algebra.statements import (
     Assign,
     Block,
@@ -79,6 +80,7 @@ class Builder:
         """Whether the compiler will be able to leave out the kicks at either end of a step."""
         self.variables: dict[str, Variable] = {}
         self.notes: dict[str, float] = {}
+        self.roles = Roles()
         self.spreads: dict[str, str] = {}
         """For each note that is random in equilibrium, its standard deviation."""
         self.holds_box = False

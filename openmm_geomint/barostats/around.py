@@ -72,6 +72,7 @@ class _Audited(Composite):
         stencil = next(action.stencil for action in actions(move) if action.stencil)
         for name in (MOVES, AUDITS, MEAN, SQUARE, FREEZE_ADAPTATION):
             builder.note(name)
+        builder.roles.when_settled[MOVES] = 2**20
         regular = f"delta({MOVES} - {_AUDIT_INTERVAL}*floor({MOVES}/{_AUDIT_INTERVAL}))"
         due = builder.let(
             f"min(1, {FREEZE_ADAPTATION} + step({_FIRST_AUDITS - 1} - {MOVES}) + {regular})"

@@ -7,11 +7,12 @@ from functools import cached_property
 import numpy as np
 import openmm
 
-from openmm_geomint.algebra.builder import BAROSTAT_OFF, SETTING, Builder, Time
+from openmm_geomint.algebra.builder import BAROSTAT_OFF, FREEZE_ADAPTATION, SETTING, Builder, Time
 from openmm_geomint.algebra.combinators import require_propagator
 from openmm_geomint.algebra.expressions import RANDOM
 from openmm_geomint.algebra.parts import within_limits
 from openmm_geomint.algebra.propagator import Propagator
+from openmm_geomint.algebra.roles import Roles
 from openmm_geomint.algebra.statements import (
     Assign,
     Block,
@@ -77,6 +78,7 @@ class Program:
     notes: dict[str, float]
     earlier_notes: int
     """How many of the notes format 2 has."""
+    roles: Roles
     spreads: dict[str, str]
     inner: str
     stencil: VirialStencil | None
@@ -202,6 +204,8 @@ def compile_for(
     with builder.capture() as body:
         builder.apply(scheme, Time())
     earlier_notes = len(builder.notes)
+    if FREEZE_ADAPTATION in builder.notes:
+        builder.roles.freezes.add(FREEZE_ADAPTATION)
     if any(action.bodies for action in actions(body)):
         builder.note(BAROSTAT_OFF, float(builder.holds_box))
         for name in DRIVE:
@@ -253,6 +257,7 @@ def compile_for(
         builder.saved_steps,
         builder.notes,
         earlier_notes,
+        builder.roles,
         builder.spreads,
         builder.inner,
         stencil,

@@ -74,6 +74,7 @@ class NoseHooverChain(Timed, Thermostat):
             builder.declare(Variable("particle_kinetic", per_dof=True))
             builder.assign("particle_kinetic", "m*dot(v, v)")
             scaled["particle_kinetic"] = 2
+            builder.roles.copies_of_a_bath = builder.facts.dimensions
         masked = str if self.coupling == "global" else builder.masked
         builder.apply(chain.propagator(scaled, self.substeps, self.stages, masked), t)
 

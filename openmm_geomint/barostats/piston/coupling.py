@@ -87,6 +87,7 @@ class Coupling:
         if not builder.maxwellian:
             # What scaling the velocities would have taken from them, on average.
             builder.declare(Variable("ideal_work", energy="ideal_work", log_metric="ideal_work/kT"))
+            builder.roles.ideal_work = "ideal_work"
             drag = " + ".join(f"{piston.drags[name]!r}*{eps}" for name, eps in amounts.items())
             builder.assign("ideal_work", f"ideal_work - dof*kT*({drag})")
         self._load.book_work(builder, amounts)

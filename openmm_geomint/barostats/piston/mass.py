@@ -11,6 +11,7 @@ import numpy as np
 
 from openmm_geomint.algebra.builder import BAROSTAT_OFF, FREEZE_ADAPTATION, Builder
 from openmm_geomint.algebra.host import Action, StartOver
+from openmm_geomint.algebra.roles import Response
 from openmm_geomint.barostats.piston.piston import Piston, Reading
 from openmm_geomint.box.cell import Cell
 from openmm_geomint.box.lattice import BoxTooSmall
@@ -80,6 +81,9 @@ class TunePiston(Action):
         settings = self.nominal, self.kT, "pressure", stride, reading.kinetic, force, kT
         frozen = builder.note(FREEZE_ADAPTATION)
         builder.note(BAROSTAT_OFF)
+        builder.roles.learned |= {self.mass_variable, "piston_stiffness", "piston_volume"}
+        builder.roles.when_settled["piston_age"] = 2**20 + 1
+        builder.roles.response = Response("piston_volume", "piston_stiffness")
         state = (builder.note(_NOTE), *CHECKS, self.mass_variable, *self.momenta)
         builder.call(self, *settings, "1" if only_first else frozen, *state, outputs=state)
 

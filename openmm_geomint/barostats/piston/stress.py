@@ -16,6 +16,7 @@ from openmm import unit
 
 from openmm_geomint.algebra.builder import Builder
 from openmm_geomint.algebra.host import Action
+from openmm_geomint.algebra.roles import ReferenceCell
 from openmm_geomint.algebra.targets import STRESSES, pressure_targets
 from openmm_geomint.algebra.variables import Target, Variable
 from openmm_geomint.barostats.piston.loads import Load
@@ -51,6 +52,7 @@ class Stress(Load):
         return [*variables, *map(Variable, REFERENCE), *unstrained]
 
     def look(self, builder: Builder) -> None:
+        builder.roles.reference_cell = ReferenceCell(REFERENCE, referred_to)
         state = (*REFERENCE, *DEFORMATION)
         builder.call(_Deformation(), *STRESSES, *state, outputs=state)
 

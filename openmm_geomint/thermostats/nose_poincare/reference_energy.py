@@ -52,6 +52,7 @@ def _keeping_energy(builder: Builder, energy: str) -> Iterator[None]:
 @contextmanager
 def _level(builder: Builder, chain: NoseChain, levels: tuple[Level, ...]) -> Iterator[None]:
     builder.declare(*map(Variable, ("H0", "H0_gap", "H0_mean_gap", "hold_H0")))
+    builder.roles.freezes.add("hold_H0")
     if builder.facts.barostats:
         builder.update_state()
     H = _nose_energy(builder, chain, levels)

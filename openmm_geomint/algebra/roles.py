@@ -1,0 +1,41 @@
+"""What a method says about its variables, so that the rest of the package needs no names."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from openmm_geomint.inputs.system import Array
+
+
+class ReferenceCell(NamedTuple):
+    """The cell from which a method measures its strain."""
+
+    elements: tuple[str, ...]
+    """The variables that hold its lower triangle. They are all zero until it is chosen."""
+    referred_to: Callable[[Array, Array], dict[str, float]]
+    """The method's variables, given a reference cell and the present box."""
+
+
+class Response(NamedTuple):
+    """The variables that hold a barostat's last measurement of the material."""
+
+    volume: str
+    stiffness: str
+
+
+@dataclass
+class Roles:
+    """A method fills this in while it writes its updates."""
+
+    learned: set[str] = field(default_factory=set)
+    """The variables that the method measures from the material, such as a piston's mass."""
+    when_settled: dict[str, float] = field(default_factory=dict)
+    """The values that counters have in a long run, in which the method seldom measures again."""
+    freezes: set[str] = field(default_factory=set)
+    """The switches that, when set to 1, stop the method from adapting its settings."""
+    response: Response | None = None
+    reference_cell: ReferenceCell | None = None
+    ideal_work: str | None = None
+    """The variable that books the ideal gas's work, if a strain leaves the velocities alone."""
+    copies_of_a_bath: int = 1
+    """How many of a particle's axes store the same per-DOF bath."""
