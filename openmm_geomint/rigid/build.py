@@ -1,5 +1,6 @@
 """make_rigid, which puts the bodies into a copy of a System."""
 
+import copy
 import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -82,7 +83,7 @@ def make_rigid(
     if system.usesPeriodicBoundaryConditions():
         start = join_groups(system, start, members, owners)
 
-    rigid = openmm.XmlSerializer.clone(system)
+    rigid = copy.copy(system)
     masses = np.array([system.getParticleMass(i).value_in_unit(unit.dalton) for i in range(size)])
     start = _satisfy(_take_inner_constraints(rigid, owners), start)
     placed = list(start)
@@ -194,7 +195,7 @@ def _satisfy(constraints: list[Any], positions: Array) -> Array:
 
 
 def _place_sites(system: openmm.System, positions: Array) -> Quantity:
-    bare = openmm.XmlSerializer.clone(system)
+    bare = copy.copy(system)
     for i in reversed(range(bare.getNumForces())):
         bare.removeForce(i)
     for i in reversed(range(bare.getNumConstraints())):

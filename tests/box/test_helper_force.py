@@ -211,3 +211,9 @@ def test_forces_that_are_added_in_mid_run_are_followed(in_its_group):
     fresh.step(40)
     assert_same(whole_state(integrator, context), whole_state(fresh, fresh_context))
     assert integrator.box_backend.name == ("host" if in_its_group else "device")
+
+
+def test_a_system_made_rigid_has_no_helper():
+    system = helped(toy())
+    rigid = g.make_rigid(system, TOY_POSITIONS, [[0, 1]]).system
+    assert not helpers(rigid) and len(helpers(system)) == 1
