@@ -1,4 +1,4 @@
-"""The particles and their box during one move: all that the two back ends have in common."""
+"""Cell, the box and its particles during one move. The two back ends derive from it."""
 
 import math
 from abc import ABC, abstractmethod
@@ -15,8 +15,10 @@ from openmm_geomint.forces.virial import CENTRE, LINEAR, MODE, answering
 from openmm_geomint.inputs.bodies import Bodies
 from openmm_geomint.inputs.system import Array, SystemFacts
 
-# Where the velocities stand in the kick between two time steps, as a share of it from its middle.
-BEFORE, ON_STEP, AFTER = -0.5, 0.0, 0.5
+# The stages of the velocities in the kick between two time steps, in kicks from its middle.
+BEFORE = -0.5
+ON_STEP = 0.0
+AFTER = 0.5
 
 
 class RectangularOnly(SimulationError):
@@ -24,8 +26,9 @@ class RectangularOnly(SimulationError):
 
 
 class Cell(ABC):
-    """Strains and scalings are only noted, until a probe or `commit` needs them in the Context.
+    """The box and its particles, which a barostat strains and measures.
 
+    Strains and scalings are only noted, until a probe or `commit` needs them in the Context.
     The particles' velocities are `_scale` (u + `_share` (v - u)), where u are the saved ones, and
     v are those with the probes' kick.
     """
@@ -33,12 +36,18 @@ class Cell(ABC):
     def __init__(
         self, context: openmm.Context, facts: SystemFacts, bodies: Bodies, stage: float = ON_STEP
     ) -> None:
-        self._context, self._facts, self._bodies = context, facts, bodies
-        self.stage = self._saved_stage = stage
-        self.box = self._first_box = box = read_triangle(context)
-        self.volume = box[0] * box[2] * box[5]
+        self._context = context
+        self._facts = facts
+        self._bodies = bodies
+        self.stage = stage
+        self._saved_stage = stage
+        self.box = read_triangle(context)
+        self._first_box = self.box
+        self.volume = self.box[0] * self.box[2] * self.box[5]
         self._change = ZERO
-        self._scale = self._share = 1.0
+        """The box is the first box times 1 + this."""
+        self._scale = 1.0
+        self._share = 1.0
 
     @property
     def edges(self) -> tuple[float, float, float]:
@@ -49,9 +58,9 @@ class Cell(ABC):
         self.change(expm1(strain), speed_up)
 
     def change(self, change: Triangle, speed_up: float) -> None:
-        """The same, with 1 + change for exp(strain)."""
-        self.box = box = strained(self.box, change, self._facts)
-        self.volume = box[0] * box[2] * box[5]
+        """Multiply the box and the bodies' centres by 1 + change, and velocities by `speed_up`."""
+        self.box = strained(self.box, change, self._facts)
+        self.volume = self.box[0] * self.box[2] * self.box[5]
         self._change = compose(self._change, change)
         self._scale *= speed_up
 
@@ -60,22 +69,27 @@ class Cell(ABC):
 
         The probes' mean force also kicks the velocities on to `stage`.
         """
-        probes, virials = stencil.probes(self.box), [0.0] * len(stencil.strains)
+        probes = stencil.probes(self.box)
+        virials = [0.0] * len(stencil.strains)
         if stencil.kinetic:
             self._save()
             self._saved_stage = self.stage
         with self.extrapolating(stencil):
             for probe in probes:
-                middle = -self.stage if stencil.kinetic and probe is probes[-1] else None
+                # The kick is complete only after the last probe.
+                reads_kinetic = stencil.kinetic and probe is probes[-1]
+                middle = -self.stage if reads_kinetic else None
                 energy, kinetic = self._probe(stencil, probe, middle)
                 virials[probe.component] -= probe.slope * finite(energy)
         if stencil.kinetic:
-            self._share, self.stage = stage - self.stage, stage
+            self._share = stage - self.stage
+            self.stage = stage
         return self.volume, self._scale**2 * kinetic, *virials
 
     def energy_at(self, stencil: VirialStencil, strain: Array) -> float:
         """The potential energy at this further strain."""
-        return finite(self._probe(stencil, probe_at(strain), None)[0])
+        energy, _ = self._probe(stencil, probe_at(strain), None)
+        return finite(energy)
 
     def extrapolating(
         self, stencil: VirialStencil, mode: int = LINEAR
@@ -93,8 +107,11 @@ class Cell(ABC):
 
     def undo(self) -> None:
         """Put back the first box and positions, and the velocities that were saved last."""
-        self.box, self.stage = self._first_box, self._saved_stage
-        self._change, self._scale, self._share = ZERO, 1.0, 0.0
+        self.box = self._first_box
+        self.stage = self._saved_stage
+        self._change = ZERO
+        self._scale = 1.0
+        self._share = 0.0
         self.commit()
 
     @abstractmethod
@@ -105,14 +122,14 @@ class Cell(ABC):
     def _probe(
         self, stencil: VirialStencil, probe: Probe, middle: float | None
     ) -> tuple[float, float]:
-        """The energy at a probe, whose forces make their part of the kick.
+        """Evaluate the energy at a probe, and kick the velocities with its share of the forces.
 
-        With `middle`, also the mean of sum(m v^2) on either side of the kick, whose middle lies
-        that far from u towards v.
+        Returns the energy and the mean of sum(m v^2) before and after the kick. The second is
+        measured only if `middle` is given: the middle of the kick is u + middle (v - u).
         """
 
     def _set_box(self, box: Triangle) -> None:
-        """This goes before any move of the atoms: a GPU unwraps them with the current box."""
+        """Set the Context's box. Call it before moving atoms, which a GPU unwraps with the box."""
         ax, bx, by, cx, cy, cz = box
         try:
             raw.Context_setPeriodicBoxVectors(self._context, (ax, 0, 0), (bx, by, 0), (cx, cy, cz))
@@ -126,6 +143,7 @@ class Cell(ABC):
 
 
 def finite(energy: float) -> float:
+    """The energy, unless the simulation has blown up."""
     if not math.isfinite(energy):
         raise SimulationError(f"The potential energy is {energy}. {BLOWN_UP}")
     return energy

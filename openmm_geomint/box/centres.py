@@ -11,8 +11,6 @@ one molecule, and then stop sorting the atoms.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
-from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -26,13 +24,21 @@ from openmm_geomint.inputs.system import HELPER_NAME, SystemFacts, is_helper
 
 COMPLIANCE = 4096
 """In nm^2 mol/kJ. A GPU's forces then resolve 1e-6 nm, and water adds 2e-5 to those of getState."""
-# A bond has a body's three sample atoms, and one more. It serves the first 2 or 3, or the 4th.
-_PARAMETERS, _IDLE_BOND = ("w2", "w3", "serves"), ((0, 0, 0, 0), (0.0, 0.0, 0.0))
-_SERVED = (*["delta(floor(serves/2) - 1)"] * 2, "delta(serves - 3)", "delta(serves - 4)")
+_PARAMETERS = ("w2", "w3", "serves")
+# A bond holds a body's three sample atoms, and one more. Its parameter "serves" is 2 or 3 if it
+# gives the centre to that many samples, and 4 if it gives it to the fourth atom.
+_FOURTH_ATOM = 4.0
+_IS_SERVED = (
+    "delta(floor(serves/2) - 1)",
+    "delta(floor(serves/2) - 1)",
+    "delta(serves - 3)",
+    "delta(serves - 4)",
+)
+_IDLE_BOND = ((0, 0, 0, 0), (0.0, 0.0, 0.0))
 
 
 def switch_off_helpers(system: openmm.System) -> set[int]:
-    """A System from an earlier release has two that must cancel. Returns the groups of any."""
+    """Give any helpers the energy 0, and return their groups. Earlier releases added two."""
     helpers = list(filter(is_helper, all_forces(system)))
     for force in helpers:
         force.setEnergyFunction("0")
@@ -43,19 +49,15 @@ def switch_off_helpers(system: openmm.System) -> set[int]:
 def helper_active(
     system: openmm.System, facts: SystemFacts, bodies: Bodies, group: int, on_gpu: bool
 ) -> Iterator[None]:
-    """Another Context may hold the helper, so it is added once, and then brought up to date."""
-    force = next((f for f in all_forces(system) if f.getName() == HELPER_NAME), None)
-    if force is None:
-        force = openmm.CustomCompoundBondForce(4, "0")
-        force.setName(HELPER_NAME)
-        for name in _PARAMETERS:
-            force.addPerBondParameter(name)
-        add_unseen(system, force)
-    bonds, this = _bonds(facts, bodies), force.this
+    """Give the System a working helper, for a Context that is built inside this block."""
+    force = _find_or_add(system)
+    bonds = _bonds(facts, bodies)
+    this = force.this
     for i in range(force.getNumBonds()):
         # A Force cannot lose a bond, so those that are left over do nothing.
         raw.CustomCompoundBondForce_setBondParameters(this, i, *next(bonds, _IDLE_BOND))
-    list(starmap(partial(raw.CustomCompoundBondForce_addBond, this), bonds))
+    for atoms, parameters in bonds:
+        raw.CustomCompoundBondForce_addBond(this, atoms, parameters)
     force.setForceGroup(group)
     try:
         force.setEnergyFunction(_energy(on_gpu))
@@ -65,35 +67,62 @@ def helper_active(
 
 
 def gives_centres(context: openmm.Context, facts: SystemFacts, bodies: Bodies, group: int) -> bool:
-    """False if the platform adds anything else to the helper's group, as UseCpuPme would."""
+    """Whether the group's forces point to the centres. UseCpuPme would add others to them."""
     x = read_positions(context)
-    found = COMPLIANCE * vectors_of(
-        context.getState(forces=True, groups={group}), openmm.State.Forces
-    )
-    errors = (x + found - bodies.spread(bodies.centres(x)))[facts.masses > 0]
-    return not np.abs(errors).max() > 1e-4 + 1e-5 * np.abs(x).max()
+    state = context.getState(forces=True, groups={group})
+    found = x + COMPLIANCE * vectors_of(state, openmm.State.Forces)
+    expected = bodies.spread(bodies.centres(x))
+    error = np.abs(found - expected)[facts.masses > 0].max()
+    # Positions that are not numbers are not the helper's fault.
+    return not error > 1e-4 + 1e-5 * np.abs(x).max()
+
+
+def _find_or_add(system: openmm.System) -> openmm.CustomCompoundBondForce:
+    """The System's helper. Another Context may hold it, so it is never replaced."""
+    for force in all_forces(system):
+        if force.getName() == HELPER_NAME:
+            return force
+    force = openmm.CustomCompoundBondForce(4, "0")
+    force.setName(HELPER_NAME)
+    for name in _PARAMETERS:
+        force.addPerBondParameter(name)
+    add_unseen(system, force)
+    return force
 
 
 def _bonds(facts: SystemFacts, bodies: Bodies) -> Iterator[tuple[Any, Any]]:
+    """The atoms and parameters of one bond for each body's samples, and one for each other atom."""
     picks, shares = bodies.samples
-    atoms, distinct = np.arange(len(picks)), 1.0 + (np.diff(picks) != 0).sum(axis=1)
+    atoms = np.arange(len(picks))
+    distinct_samples = 1.0 + np.count_nonzero(np.diff(picks), axis=1)
+    is_sample = (picks == atoms[:, None]).any(axis=1)
     # A virtual site would pass its force on to its parents.
-    others = (facts.masses > 0) & (picks != atoms[:, None]).all(axis=1)
-    kept = others | ((picks[:, 0] == atoms) & (distinct > 1))
+    is_other = (facts.masses > 0) & ~is_sample
+    leads_samples = (picks[:, 0] == atoms) & (distinct_samples > 1)
+    has_bond = is_other | leads_samples
+    serves = np.where(is_other, _FOURTH_ATOM, distinct_samples)
     # OpenMM converts tuples of indices, and arrays of parameters, the fastest.
-    members = zip(*(column[kept].tolist() for column in (*picks.T, atoms)), strict=True)
-    parameters = np.column_stack([shares[:, 1:], np.where(others, 4.0, distinct)])[kept]
+    columns = [column[has_bond].tolist() for column in (*picks.T, atoms)]
+    members = zip(*columns, strict=True)
+    parameters = np.column_stack([shares[:, 1:], serves])[has_bond]
     return zip(members, parameters, strict=True)
 
 
 def _energy(on_gpu: bool) -> str:
-    def held(y: str, steps: int = 2**40) -> str:
-        return f"floor({steps}.0*({y}) + 0.5)/{steps}.0"
-
     # A GPU truncates forces to multiples of 2^-32, which would shrink every molecule in a probe,
     # and bias the pressure. So they are rounded to the nearest multiple first.
     steps = 2**32 // COMPLIANCE if on_gpu else 2**40
-    pairs = [(f"{a}{i}", a, on) for a in "xyz" for i, on in enumerate(_SERVED, 1)]
-    terms = (f"{on}*({x} - {held(x)})*{held(f'{x} - {a}1 - R{a}', steps)}" for x, a, on in pairs)
-    centres = (f"R{a} = w2*({a}2 - {a}1) + w3*({a}3 - {a}1)" for a in "xyz")
+    terms = []
+    for axis in "xyz":
+        for atom, is_served in enumerate(_IS_SERVED, 1):
+            x = f"{axis}{atom}"
+            arm = _without_gradient(f"{x} - {axis}1 - R{axis}", steps)
+            terms.append(f"{is_served}*({x} - {_without_gradient(x)})*{arm}")
+    # R is the centre, as seen from the first atom.
+    centres = [f"R{a} = w2*({a}2 - {a}1) + w3*({a}3 - {a}1)" for a in "xyz"]
     return "; ".join([f"({' + '.join(terms)})/{COMPLIANCE}", *centres])
+
+
+def _without_gradient(y: str, steps: int = 2**40) -> str:
+    """[y], which is y rounded to a multiple of 1/steps."""
+    return f"floor({steps}.0*({y}) + 0.5)/{steps}.0"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import openmm
 
-from openmm_geomint.box.cell import Cell, finite
+from openmm_geomint.box.cell import ON_STEP, Cell, finite
 from openmm_geomint.box.images import far_images
 from openmm_geomint.box.lattice import ZERO, Triangle, compose, matrix, strained
 from openmm_geomint.box.reading import (
@@ -21,17 +21,30 @@ from openmm_geomint.box.reading import (
     vectors_of,
 )
 from openmm_geomint.box.stencil import Probe, VirialStencil
-from openmm_geomint.inputs.system import Array
+from openmm_geomint.inputs.bodies import Bodies
+from openmm_geomint.inputs.system import Array, SystemFacts
 
 
 class HostCell(Cell):
-    """`measured` holds virials at the present positions, and may outlive the cell."""
+    """A Cell whose atoms are moved in NumPy.
 
-    def __init__(self, *arguments: Any, measured: dict[Hashable, Any] | None = None) -> None:
-        super().__init__(*arguments)
+    `measured` is a cache of the virials at the present positions, which may outlive the cell.
+    """
+
+    def __init__(
+        self,
+        context: openmm.Context,
+        facts: SystemFacts,
+        bodies: Bodies,
+        stage: float = ON_STEP,
+        *,
+        measured: dict[Hashable, Any] | None = None,
+    ) -> None:
+        super().__init__(context, facts, bodies, stage)
         self._measured = {} if measured is None else measured
-        self._integrator = self._context.getIntegrator()
+        self._integrator = context.getIntegrator()
         self._placed = False
+        """Whether the Context's box and atoms have been written to."""
         self._saved: Array | None = None
 
     @cached_property
@@ -42,7 +55,8 @@ class HostCell(Cell):
 
     @cached_property
     def _images(self) -> Array | None:
-        return far_images(self._context, self._facts, self._start[0], matrix(self._first_box))
+        positions, _ = self._start
+        return far_images(self._context, self._facts, positions, matrix(self._first_box))
 
     @cached_property
     def _velocities(self) -> Array:
@@ -62,7 +76,8 @@ class HostCell(Cell):
         """-dU/d(eps) of these force groups for each component, and the probes' mean forces."""
         key = stencil, groups, with_forces
         if key not in self._measured:
-            virials, mean = [0.0] * len(stencil.strains), np.zeros(())
+            virials = [0.0] * len(stencil.strains)
+            mean = np.zeros(())
             with self.extrapolating(stencil):
                 for probe in stencil.probes(self.box):
                     self._place(probe.change)
@@ -77,7 +92,8 @@ class HostCell(Cell):
         """The sum of R.F over the bodies."""
         if groups not in self._measured:
             centres = self._bodies.centres(self._place(ZERO))
-            forces = self._bodies.forces(self._evaluate(groups, with_forces=True)[1])
+            _, on_atoms = self._evaluate(groups, with_forces=True)
+            forces = self._bodies.forces(on_atoms)
             self._measured[groups] = np.sum(centres * forces * self._facts.axes)
         return float(self._measured[groups])
 
@@ -88,36 +104,50 @@ class HostCell(Cell):
             self._context.setVelocities(self._scale * self._mixed())
 
     def _mixed(self) -> Array:
+        """The velocities with their share of the probes' kick, before any scaling."""
         if self._saved is None or self._share == 1:
             return self._velocities
-        # Undoing a move has to drop velocities that are not numbers.
-        return self._saved + (self._share and self._share * (self._velocities - self._saved))
+        if self._share == 0:
+            # Undoing a move has to drop velocities that are not numbers.
+            return self._saved
+        kick: Array = self._velocities - self._saved
+        return self._saved + self._share * kick
 
     def _save(self) -> None:
-        self._velocities = self._saved = self._projected(self._mixed())
+        self._saved = self._projected(self._mixed())
+        self._velocities = self._saved
         self._share = 1.0
 
     def _probe(
         self, stencil: VirialStencil, probe: Probe, middle: float | None
     ) -> tuple[float, float]:
         self._place(probe.change)
-        kicks = stencil.kicks if probe.weight else ()
-        # Kicks by named groups leave out those that have only an energy.
-        rest = self._facts.energy_groups - dict(kicks).keys() if kicks else None
-        energy = (
-            0.0 if None in dict(kicks) or rest == frozenset() else self._evaluate(rest, False)[0]
-        )
-        for group, substeps in kicks:
-            part, forces = self._evaluate(only(group), with_forces=True)
-            time = probe.weight * read_timestep(self._integrator) / substeps / self._scale
-            self._velocities = self._velocities + time * forces * self._facts.mobilities
-            energy += part
-        if middle is None or (saved := self._saved) is None:
+        if stencil.kicks and probe.weight:
+            energy = self._kick(stencil, probe.weight)
+        else:
+            energy, _ = self._evaluate(None, with_forces=False)
+        if middle is None or self._saved is None:
             return energy, 0.0
         if stencil.kicks:
             self._velocities = self._projected(self._velocities)
-        kick = self._velocities - saved
-        return energy, self._twice_kinetic(saved + middle * kick) + self._twice_kinetic(kick) / 4
+        kick = self._velocities - self._saved
+        at_middle = self._saved + middle * kick
+        return energy, self._twice_kinetic(at_middle) + self._twice_kinetic(kick) / 4
+
+    def _kick(self, stencil: VirialStencil, weight: float) -> float:
+        """Give this share of the stencil's kicks, and return the potential energy."""
+        energy = 0.0
+        kicked = {group for group, _ in stencil.kicks}
+        # Kicks by named groups leave out those that have only an energy.
+        left_out = self._facts.energy_groups - kicked
+        if left_out and None not in kicked:
+            energy, _ = self._evaluate(left_out, with_forces=False)
+        for group, substeps in stencil.kicks:
+            part, forces = self._evaluate(only(group), with_forces=True)
+            time = weight * read_timestep(self._integrator) / substeps / self._scale
+            self._velocities = self._velocities + time * forces * self._facts.mobilities
+            energy += part
+        return energy
 
     def _projected(self, velocities: Array) -> Array:
         if not self._facts.constrained:
@@ -134,7 +164,8 @@ class HostCell(Cell):
         """Put the Context at this further change, and return its positions."""
         box = self.box if change is ZERO else strained(self.box, change, self._facts)
         first, centres = self._start
-        positions = first + self._bodies.spread(centres @ matrix(compose(self._change, change)))
+        moves = centres @ matrix(compose(self._change, change))
+        positions = first + self._bodies.spread(moves)
         if change is not ZERO and self._images is not None:
             positions -= self._images @ matrix(box)
         self._set_box(box)

@@ -18,7 +18,8 @@ from openmm_geomint.inputs import system as reading
 from openmm_geomint.inputs.bodies import components
 from openmm_geomint.inputs.system import Array, SystemFacts
 
-_FAR = 8.0
+_FAR = 8.0  # nm
+_MUST_STAY = -1
 _CONTAINERS = openmm.CustomCVForce, openmm.ATMForce
 _WITHIN_MOLECULES = (
     *reading.BONDED,
@@ -31,32 +32,42 @@ _LEADERS: weakref.WeakKeyDictionary[SystemFacts, Array] = weakref.WeakKeyDiction
 
 def far_images(context: openmm.Context, facts: SystemFacts, x: Array, box: Array) -> Array | None:
     """For each atom, the multiples of the box vectors to take off. None if there are none."""
-    if not (is_gpu(context) and np.abs(x - box.sum(axis=0) / 2).max() > _FAR + box.max() / 2):
+    if not is_gpu(context):
+        return None
+    middle = box.sum(axis=0) / 2
+    if not np.abs(x - middle).max() > _FAR + box.max() / 2:
         return None
     if facts not in _LEADERS:
         _LEADERS[facts] = _leaders(context, facts)
     leaders = _LEADERS[facts]
     images = np.floor(x[leaders] @ np.linalg.inv(box)) * facts.axes
-    images[(leaders < 0) | (np.abs(images @ box).max(axis=1) < _FAR)] = 0
+    near = np.abs(images @ box).max(axis=1) < _FAR
+    images[near | (leaders == _MUST_STAY)] = 0
     return images if images.any() else None
 
 
 def _leaders(context: openmm.Context, facts: SystemFacts) -> Array:
-    """Each atom's molecule's first atom, or -1 if a Force would notice the molecule's move."""
-    size, system = len(facts.masses), context.getSystem()
-    forces = [f for top in reading.own_forces(system) for f in reading.with_inner_forces(top)]
-    terms = [*context.getMolecules(), *(term for force in forces for term in _terms(force))]
+    """For each atom, its molecule's first atom, or _MUST_STAY if a Force would notice a move."""
+    size = len(facts.masses)
+    terms = list(context.getMolecules())
+    fixed = np.flatnonzero(facts.frozen).tolist()
+    for top in reading.own_forces(context.getSystem()):
+        for force in reading.with_inner_forces(top):
+            terms.extend(_terms(force))
+            fixed.extend(_placed_by(force, size))
     pairs = np.array([pair for term in terms for pair in pairwise(term)], dtype=np.intp)
-    labels = components(size, np.concatenate([pairs.reshape(-1, 2), facts.shells]))
-    fixed = [*np.flatnonzero(facts.frozen), *(i for f in forces for i in _placed_by(f, size))]
-    firsts = np.unique(labels, return_index=True)[1]
-    return np.where(np.isin(labels, labels[fixed]), -1, firsts[labels])
+    molecules = components(size, np.concatenate([pairs.reshape(-1, 2), facts.shells]))
+    _, first_atoms = np.unique(molecules, return_index=True)
+    must_stay = np.isin(molecules, molecules[fixed])
+    return np.where(must_stay, _MUST_STAY, first_atoms[molecules])
 
 
 def _terms(force: openmm.Force) -> Iterator[Sequence[int]]:
+    """The sets of atoms that this Force needs in one periodic image."""
     yield from reading.bonded_terms(force)
-    for i in range(force.getNumExceptions() if isinstance(force, openmm.NonbondedForce) else 0):
-        yield raw.NonbondedForce_getExceptionParameters(force, i)[:2]
+    if isinstance(force, openmm.NonbondedForce):
+        for i in range(force.getNumExceptions()):
+            yield raw.NonbondedForce_getExceptionParameters(force, i)[:2]
 
 
 def _placed_by(force: openmm.Force, size: int) -> Sequence[int]:
@@ -68,4 +79,6 @@ def _placed_by(force: openmm.Force, size: int) -> Sequence[int]:
         return [force.getParticleParameters(i)[0] for i in range(force.getNumParticles())]
     if isinstance(force, openmm.CustomCentroidBondForce):
         return [i for k in range(force.getNumGroups()) for i in force.getGroupParameters(k)[0]]
-    return list(getattr(force, "getParticles", tuple)()) or range(size)
+    if hasattr(force, "getParticles") and force.getParticles():
+        return list(force.getParticles())
+    return range(size)

@@ -20,8 +20,6 @@ A GPU waits for the dozen products in a move, and plain floats make them sooner 
 LOWER = np.tril_indices(3)
 ZERO: Triangle = (0.0,) * 6
 
-# Taking b from c, a from c and a from b: the tilt, the edge that limits it, and what changes.
-_REDUCTIONS = ((4, 2, ((3, 1), (4, 2))), (3, 0, ((3, 0),)), (1, 0, ((1, 0),)))
 _LARGEST_STRAIN = 0.5
 _INVISIBLE_TILT = 1e-20
 BLOWN_UP = (
@@ -63,16 +61,23 @@ def plus_product(total: Triangle, left: Triangle, right: Triangle) -> Triangle:
 
 def compose(first: Triangle, second: Triangle) -> Triangle:
     """(1 + first)(1 + second) - 1."""
-    return second if first is ZERO else plus_product(tuple(map(add, first, second)), first, second)
+    if first is ZERO:
+        return second
+    return plus_product(tuple(map(add, first, second)), first, second)
 
 
 def relative(first: Triangle, second: Triangle) -> Triangle:
     """The change that leads from the first to the second: (1 + first)^-1 (1 + second) - 1."""
     xx, yx, yy, zx, zy, zz = first
     XX, YX, YY, ZX, ZY, ZZ = map(sub, second, first)
-    XX, YY = XX / (1 + xx), YY / (1 + yy)
+    # Forward substitution, row by row.
+    XX = XX / (1 + xx)
     YX = (YX - yx * XX) / (1 + yy)
-    return XX, YX, YY, (ZX - zx * XX - zy * YX) / (1 + zz), (ZY - zy * YY) / (1 + zz), ZZ / (1 + zz)
+    YY = YY / (1 + yy)
+    ZX = (ZX - zx * XX - zy * YX) / (1 + zz)
+    ZY = (ZY - zy * YY) / (1 + zz)
+    ZZ = ZZ / (1 + zz)
+    return XX, YX, YY, ZX, ZY, ZZ
 
 
 def expm1(strain: Triangle) -> Triangle:
@@ -83,10 +88,15 @@ def expm1(strain: Triangle) -> Triangle:
             raise SimulationError(
                 f"The box would be strained by {size:.3g} in one move. {BLOWN_UP}"
             )
-    if not (strain[1] or strain[3] or strain[4]):
+    _, yx, _, zx, zy, _ = strain
+    if not (yx or zx or zy):
         return tuple(map(math.expm1, strain))
-    total, term, order, size = strain, strain, 1, max(map(abs, strain))
-    while max(map(abs, term)) > 1e-17 * size:
+    # Taylor's series.
+    negligible = 1e-17 * max(map(abs, strain))
+    order = 1
+    term = strain
+    total = strain
+    while max(map(abs, term)) > negligible:
         order += 1
         term = tuple([element / order for element in plus_product(ZERO, term, strain)])
         total = tuple(map(add, total, term))
@@ -94,37 +104,57 @@ def expm1(strain: Triangle) -> Triangle:
 
 
 def reduced(box: Triangle) -> tuple[Triangle, list[int]]:
-    """The same lattice with no tilt beyond half an edge, and the shifts that it took."""
-    elements, shifts = list(box), [0, 0, 0]
-    for i, (tilt, edge, pairs) in enumerate(_REDUCTIONS):
-        while 2 * abs(elements[tilt]) > box[edge]:
-            shift = round(elements[tilt] / box[edge]) or int(math.copysign(1, elements[tilt]))
-            for changed, other in pairs:
-                elements[changed] -= shift * elements[other]
-            shifts[i] += shift
-    return tuple(elements), shifts
+    """The same lattice with no tilt beyond half an edge.
+
+    Also returns how many times b was taken from c, a from c, and a from b.
+    """
+    ax, bx, by, cx, cy, cz = box
+    cy, b_from_c = _within_half(cy, by)
+    cx -= b_from_c * bx
+    cx, a_from_c = _within_half(cx, ax)
+    bx, a_from_b = _within_half(bx, ax)
+    return (ax, bx, by, cx, cy, cz), [b_from_c, a_from_c, a_from_b]
+
+
+def _within_half(tilt: float, edge: float) -> tuple[float, int]:
+    """The tilt less whole edges, and their number. Rounding may call for a second pass."""
+    taken = 0
+    while 2 * abs(tilt) > edge:
+        edges = round(tilt / edge) or int(math.copysign(1, tilt))
+        tilt -= edges * edge
+        taken += edges
+    return tilt, taken
 
 
 def strained(box: Triangle, change: Triangle, facts: SystemFacts) -> Triangle:
     """box (1 + change), in reduced form."""
-    box = ax, bx, by, cx, cy, cz = plus_product(box, box, change)
-    if (narrowest := min(ax, by, cz)) < 2 * facts.cutoff:
-        stretches = {*(change[0], change[2], change[5])[: facts.dimensions]}
-        flattened = len(stretches) > 1 and max(ax, by, cz) > 1.1 * narrowest
-        raise BoxTooSmall(
-            f"The box would shrink to a width of {math.floor(1e4 * narrowest) / 1e4:.4f} nm, less "
-            f"than twice the cutoff of {facts.cutoff:g} nm. "
-            f"{_COLLAPSED + ' Otherwise use' if flattened else 'Use'} a larger system or a shorter "
-            "cutoff."
-        )
-    return reduced(box)[0] if bx or cx or cy else box
+    box = plus_product(box, box, change)
+    ax, bx, by, cx, cy, cz = box
+    if min(ax, by, cz) < 2 * facts.cutoff:
+        raise _too_small(box, change, facts)
+    if not (bx or cx or cy):
+        return box
+    return reduced(box)[0]
+
+
+def _too_small(box: Triangle, change: Triangle, facts: SystemFacts) -> BoxTooSmall:
+    edges = matrix(box).diagonal()
+    stretches = matrix(change).diagonal()[: facts.dimensions]
+    flattened = len(set(stretches)) > 1 and edges.max() > 1.1 * edges.min()
+    advice = f"{_COLLAPSED} Otherwise use" if flattened else "Use"
+    width = math.floor(1e4 * edges.min()) / 1e4
+    return BoxTooSmall(
+        f"The box would shrink to a width of {width:.4f} nm, less than twice the cutoff of "
+        f"{facts.cutoff:g} nm. {advice} a larger system or a shorter cutoff."
+    )
 
 
 def nearest_basis(box: Array, like: Array | None) -> Array:
     """The same lattice, with the tilts that are nearest to those of another box."""
     if like is None:
         return box
-    return np.asarray((np.eye(3) + np.tril(np.round(like @ np.linalg.inv(box)), -1)) @ box)
+    multiples = np.tril(np.round(like @ np.linalg.inv(box)), -1)
+    return np.asarray((np.eye(3) + multiples) @ box)
 
 
 def is_tilted(vectors: Any) -> bool:
@@ -134,10 +164,14 @@ def is_tilted(vectors: Any) -> bool:
 
 @contextmanager
 def tiltable(system: openmm.System) -> Iterator[None]:
-    """A GPU Context can tilt its box only if the System's default box was tilted at its birth."""
-    a, b, c = (v.value_in_unit(v.unit) for v in system.getDefaultPeriodicBoxVectors())
+    """Give the System's default box an invisible tilt, for a Context built inside this block.
+
+    A GPU Context can tilt its box only if the default box was tilted when it was made.
+    """
+    vectors = system.getDefaultPeriodicBoxVectors()
+    a, b, c = (v.value_in_unit(v.unit) for v in vectors)
     try:
-        if not (b[0] or c[0] or c[1]):
+        if not is_tilted(vectors):
             system.setDefaultPeriodicBoxVectors(a, openmm.Vec3(_INVISIBLE_TILT, b[1], 0), c)
         yield
     finally:

@@ -33,7 +33,7 @@ _TWINS: weakref.WeakKeyDictionary[openmm.Context, openmm.Context] = weakref.Weak
 
 
 def compute_pressure(context: openmm.Context, *, scaling: str = "molecules") -> Quantity:
-    """(sum(P^2/M) - dU/d(eps))/(dV), for the centres of the molecules or for the atoms.
+    """The instantaneous pressure, (sum(P^2/M) - dU/d(eps))/(dV), of molecules or of atoms.
 
     The virial is a central difference of the energy, so it holds for any Force, and includes
     the dispersion correction, and any jump at the cutoff that `shift_cutoffs` has not removed. The
@@ -53,8 +53,8 @@ def compute_pressure(context: openmm.Context, *, scaling: str = "molecules") -> 
     facts = _facts(context, "compute_pressure")
     bodies = bodies_of(facts, scaling)
     (virial,), _ = _virials(context, facts, bodies, [np.diag(facts.axes)], with_forces=False)
-    twice_work = float(_kinetic(context, bodies).diagonal() @ facts.axes) + virial
-    return twice_work / (facts.dimensions * read_volume(context)) / BAR * unit.bar
+    kinetic = float(_kinetic(context, bodies).diagonal() @ facts.axes)
+    return (kinetic + virial) / (facts.dimensions * read_volume(context)) / BAR * unit.bar
 
 
 def compute_pressure_tensor(context: openmm.Context, *, scaling: str = "molecules") -> Quantity:
@@ -114,9 +114,8 @@ def _virials(
     with HeldSignals(), contextlib.ExitStack() as stack:
         cell = HostCell(context, facts, bodies)
         stack.callback(cell.undo)
-        return cell.virials(
-            VirialStencil(bodies, tuple(strains), DEFAULT_STRAIN_STEP), None, with_forces
-        )
+        stencil = VirialStencil(bodies, tuple(strains), DEFAULT_STRAIN_STEP)
+        return cell.virials(stencil, None, with_forces)
 
 
 def _ours(context: openmm.Context) -> Any:
@@ -156,10 +155,11 @@ def _tiltable_twin(context: openmm.Context) -> openmm.Context:
         theirs = plain(twin.getState(forces=True, groups=mask).getForces(asNumpy=True))
         if np.abs(theirs - forces).max() <= 1e-4 * np.abs(forces).max():
             return twin
-    system, platform, options = context.getSystem(), context.getPlatform(), settings_of(context)
+    system = context.getSystem()
     integrator = openmm.VerletIntegrator(1)
     integrator.setIntegrationForceGroups(mask)
     with tiltable(system):
-        twin = _TWINS[context] = openmm.Context(system, integrator, platform, options)
+        twin = openmm.Context(system, integrator, context.getPlatform(), settings_of(context))
+    _TWINS[context] = twin
     twin.setState(state)
     return twin

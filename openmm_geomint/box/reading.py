@@ -28,8 +28,16 @@ def group_mask(context: openmm.Context, groups: Groups = None) -> int:
     integrator = context.getIntegrator()
     # Our integrators leave the groups that have only an energy out of their steps.
     ours = vars(integrator).get("_runtime")
-    applied = read_groups(integrator) | (ours.backend.energy_mask if ours else 0)
-    return int(applied & (0xFFFFFFFF if groups is None else sum(1 << group for group in groups)))
+    applied = read_groups(integrator)
+    if ours:
+        applied |= ours.backend.energy_mask
+    wanted = 0xFFFFFFFF if groups is None else mask_of(groups)
+    return int(applied & wanted)
+
+
+def mask_of(groups: frozenset[int]) -> int:
+    """A set of force groups as bits."""
+    return sum(1 << group for group in groups)
 
 
 def read_box(context: openmm.Context) -> Array:

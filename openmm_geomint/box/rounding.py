@@ -19,20 +19,22 @@ _SOLUTE = 10
 
 
 def check_rounding(context: openmm.Context, facts: SystemFacts, step: float, kT: float) -> None:
-    """Move single atoms further and further, and compare the energy with the work of the force."""
+    """Check that the energy is fine enough to be differenced over a strain of `step`.
+
+    Single atoms are moved further and further, and the energy is compared with the force's work.
+    """
     # An error of this size in the energy is as large, in the virial, as an ideal gas's noise.
     harmless = 3 * step * kT * math.sqrt(facts.degrees_of_freedom)
     opaque = any(force.opaque for force in facts.forces)
-    precise = context.getPlatform().getName() == "Reference"
-    if precise and not opaque:
+    if context.getPlatform().getName() == "Reference" and not opaque:
         return
     with HeldSignals(), rewound(context), answering(context, ABSENT):
         energy, forces = _evaluate(context)
-        if not (opaque or _FLOAT32 * abs(energy) > harmless) or not np.isfinite(forces).all():
+        suspect = opaque or _FLOAT32 * abs(energy) > harmless
+        if not (suspect and np.isfinite(forces).all()):
             return
-        positions, sizes = read_positions(context), np.abs(forces) * (facts.mobilities > 0)
-        for atom in {atoms[sizes[atoms].max(axis=1).argmax()] for atoms in _regions(context)}:
-            at = atom, sizes[atom].argmax()
+        positions = read_positions(context)
+        for at in _most_pushed(context, facts, forces):
             path = _climb(context, positions.copy(), at, forces[at], energy, harmless)
             for change, work, doubt in path:
                 if abs(change - work) > harmless + doubt:
@@ -46,12 +48,26 @@ def check_rounding(context: openmm.Context, facts: SystemFacts, step: float, kT:
                     return
 
 
-def _regions(context: openmm.Context) -> list[list[int]]:
-    """A learned potential may cover only a solute, which it names or which comes first."""
-    system = context.getSystem()
+def _most_pushed(
+    context: openmm.Context, facts: SystemFacts, forces: Array
+) -> set[tuple[int, int]]:
+    """The atom and the axis with the largest force, in each region."""
+    sizes = np.where(facts.mobilities > 0, np.abs(forces), 0.0)
+    found = set()
+    for atoms in _regions(context.getSystem()):
+        atom = atoms[sizes[atoms].max(axis=1).argmax()]
+        found.add((atom, int(sizes[atom].argmax())))
+    return found
+
+
+def _regions(system: openmm.System) -> list[list[int]]:
+    """The sets of atoms that a learned potential may cover: all, the first few, or named ones."""
     everything = list(range(system.getNumParticles()))
-    named = (f.getParticles() for f in system.getForces() if hasattr(f, "getParticles"))
-    return [everything, everything[:_SOLUTE], *map(list, filter(None, named))]
+    regions = [everything, everything[:_SOLUTE]]
+    for force in system.getForces():
+        if hasattr(force, "getParticles") and force.getParticles():
+            regions.append(list(force.getParticles()))
+    return regions
 
 
 def _climb(
@@ -64,7 +80,8 @@ def _climb(
 ) -> Iterator[tuple[float, float, float]]:
     """The change of the energy, the work and its error, as one coordinate goes uphill."""
     shift = math.copysign(harmless / (1e3 * harmless + abs(force)), force)
-    work = doubt = 0.0
+    work = 0.0
+    doubt = 0.0
     while abs(shift) < _MOST_SHIFT and abs(work) < 50 * harmless:
         positions[at] -= shift
         openmm.Context.setPositions(context, positions)
@@ -73,7 +90,8 @@ def _climb(
         work += shift * (force + forces[at]) / 2
         doubt += abs(shift * (force - forces[at])) / 5 + abs(shift * force) / 50
         yield energy - start, work, doubt
-        shift, force = 2 * shift, forces[at]
+        force = forces[at]
+        shift *= 2
 
 
 def _evaluate(context: openmm.Context) -> tuple[float, Array]:

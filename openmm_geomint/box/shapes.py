@@ -21,10 +21,11 @@ Fixed = str | Sequence[str]
 
 
 def read_fixed_axes(cell: str, fixed: Fixed) -> Fixed:
-    """Letters for the held axes. Only if shears are held too, a list of the components."""
+    """The checked `fixed_axes`: letters for the axes or, if shears are held too, components."""
     choice("cell", cell, CELLS)
-    names = [2 * axis for axis in fixed.lower()] if isinstance(fixed, str) else fixed
-    if not isinstance(names, list | tuple) or not all(name in (*ELEMENTS,) for name in names):
+    names = _held_components(fixed)
+    known = list(ELEMENTS)
+    if not isinstance(names, list | tuple) or not all(name in known for name in names):
         raise ValueError(
             "fixed_axes must be letters from 'xyz', such as 'xy' for the x and y axes, or a list "
             f"of components, such as ['zz', 'xy'], but got {fixed!r}."
@@ -40,41 +41,58 @@ def read_fixed_axes(cell: str, fixed: Fixed) -> Fixed:
         )
     if shears == ["xz"]:
         raise ValueError("The shears xy and yz together make xz. Hold one of them as well.")
-    return [2 * axis for axis in axes] + shears if shears else axes
+    if shears:
+        return [*_held_components(axes), *shears]
+    return axes
+
+
+def _held_components(fixed: Fixed) -> Sequence[str]:
+    """The names of the components: "xy" as letters stands for ["xx", "yy"]."""
+    if isinstance(fixed, str):
+        return [2 * axis for axis in fixed.lower()]
+    return fixed
 
 
 def cell_of(barostat: openmm.Force) -> tuple[str, str] | None:
     """The cell and the fixed axes of a Monte Carlo barostat, if there is such a cell."""
     if isinstance(barostat, openmm.MonteCarloMembraneBarostat):
         cell = "semi-isotropic" if barostat.getXYMode() == barostat.XYIsotropic else "anisotropic"
-        return {barostat.ZFree: (cell, ""), barostat.ZFixed: (cell, "z")}.get(barostat.getZMode())
+        if barostat.getZMode() == barostat.ConstantVolume:
+            return None
+        return cell, "z" if barostat.getZMode() == barostat.ZFixed else ""
     if isinstance(barostat, openmm.MonteCarloAnisotropicBarostat):
         fixed = (axis for axis in AXES if not getattr(barostat, f"getScale{axis.upper()}")())
         return "anisotropic", "".join(fixed)
-    flexible = isinstance(barostat, openmm.MonteCarloFlexibleBarostat)
-    return "flexible" if flexible else "isotropic", ""
+    if isinstance(barostat, openmm.MonteCarloFlexibleBarostat):
+        return "flexible", ""
+    return "isotropic", ""
 
 
 def components(cell: str, fixed: Fixed, dimensions: int = 3) -> dict[str, Array]:
-    """The keys name the piston's momenta, and so are part of the stored format."""
+    """The strain of each free component, by name.
+
+    The names are those of the piston's momenta, and so are part of the stored format.
+    """
     axes = AXES[:dimensions]
     if cell == "semi-isotropic" and dimensions < 3:
         raise ValueError("A semi-isotropic cell needs three dimensions. Use cell='anisotropic'.")
-    together = {
-        "isotropic": {"eps": axes},
-        "semi-isotropic": {"eps_area": "xy", "eps_z": "z"},
-    }.get(cell, {f"eps_{axis}": axis for axis in axes})
-    held = [2 * axis for axis in fixed] if isinstance(fixed, str) else fixed
-    result = {
-        name: np.diag([float(axis in group) for axis in AXES])
-        for name, group in together.items()
-        if 2 * group[0] not in held
-    }
-    for name in SHEARS if cell == "flexible" else ():
-        row, column = ELEMENTS[name]
-        if row < dimensions and name not in held:
-            result[f"eps_{name}"] = np.outer(np.eye(3)[row], np.eye(3)[column])
-    return result
+    if cell == "isotropic":
+        stretches = {"eps": axes}
+    elif cell == "semi-isotropic":
+        stretches = {"eps_area": "xy", "eps_z": "z"}
+    else:
+        stretches = {f"eps_{axis}": axis for axis in axes}
+    held = _held_components(fixed)
+    strains = {}
+    for name, together in stretches.items():
+        if 2 * together[0] not in held:
+            strains[name] = np.diag([1.0 if axis in together else 0.0 for axis in AXES])
+    if cell == "flexible":
+        for name in SHEARS:
+            row, column = ELEMENTS[name]
+            if row < dimensions and name not in held:
+                strains[f"eps_{name}"] = np.outer(np.eye(3)[row], np.eye(3)[column])
+    return strains
 
 
 def shape_weights(cell: str, dimensions: int) -> Array:
@@ -90,7 +108,7 @@ def shape_weights(cell: str, dimensions: int) -> Array:
 
 
 def log_metric(cell: str, dimensions: int) -> str:
-    """ln of that measure, times V, in the box's elements."""
+    """An expression in the box's elements for ln(V times the measure of `shape_weights`)."""
     if cell != "flexible" or dimensions == 1:
         return "0"
     return "-log(_by)" if dimensions == 2 else "-log(_by*_cz^2)"

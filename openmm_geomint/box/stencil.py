@@ -40,6 +40,8 @@ def probe_at(strain: Array, component: int = 0, slope: float = 0.0, weight: floa
 
 @dataclass(frozen=True, eq=False)
 class VirialStencil:
+    """The probes that measure the virial of each component of a piston."""
+
     bodies: Bodies
     strains: tuple[Array, ...]
     """One for each component of the piston."""
@@ -58,7 +60,9 @@ class VirialStencil:
         if not self.shears or _far_from_reduction(box, 4 * self.step):
             return self._central
         formulas = [_formula(box, self.step * strain) for strain in self.strains]
-        return self._central if set(formulas) == {_CENTRAL} else self._probes(formulas)
+        if set(formulas) == {_CENTRAL}:
+            return self._central
+        return self._probes(formulas)
 
     @cached_property
     def shears(self) -> bool:
@@ -69,26 +73,29 @@ class VirialStencil:
         return self._probes([_CENTRAL] * len(self.strains))
 
     def _probes(self, formulas: Sequence[Formula]) -> list[Probe]:
-        return [
-            probe_at(n * self.step * strain, k, slope / self.step, weight / len(formulas))
-            for k, (strain, formula) in enumerate(zip(self.strains, formulas, strict=True))
-            for n, slope, weight in formula
-        ]
+        probes = []
+        for component, formula in enumerate(formulas):
+            for multiple, slope, weight in formula:
+                strain = multiple * self.step * self.strains[component]
+                share = weight / len(formulas)
+                probes.append(probe_at(strain, component, slope / self.step, share))
+        return probes
 
 
 def _far_from_reduction(box: Triangle, strain: float) -> bool:
+    """Whether no strain of this size can take a tilt beyond half an edge."""
     ax, bx, by, cx, cy, cz = box
     reach = strain * max(ax, by, cz)
     return max(abs(bx), abs(cx)) + reach < ax / 2 and abs(cy) + reach < by / 2
 
 
 def _formula(box: Triangle, step: Array) -> Formula:
-    """One that does not straddle a change of basis, where PME's grid changes."""
-
-    def smooth(formula: Formula) -> bool:
-        shifts = [reduced(plus_product(box, box, triangle(n * step)))[1] for n, _, _ in formula]
-        return all(shift == shifts[0] for shift in shifts)
-
+    """A difference formula that does not straddle a change of basis, where PME's grid changes."""
     if step.diagonal().any():
         return _CENTRAL
-    return next(filter(smooth, (_CENTRAL, *_ONE_SIDED)), _CENTRAL)
+    for formula in (_CENTRAL, *_ONE_SIDED):
+        boxes = [plus_product(box, box, triangle(multiple * step)) for multiple, _, _ in formula]
+        bases = {tuple(reduced(probed)[1]) for probed in boxes}
+        if len(bases) == 1:
+            return formula
+    return _CENTRAL

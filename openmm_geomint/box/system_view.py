@@ -16,20 +16,27 @@ _SUBCLASSES: dict[tuple[type, type], type] = {}
 
 
 class SystemView(openmm.System):
+    """A System that leaves the helper out of its counts, indices, copies and pickles."""
+
     _unseen: int
+    """The helper's true index."""
 
     def getNumForces(self) -> int:
         return int(super().getNumForces()) - 1
 
     def getForce(self, index: int) -> openmm.Force:
-        return super().getForce(index + (index >= self._unseen))
+        return super().getForce(self._true_index(index))
 
     def addForce(self, force: openmm.Force) -> int:
         return int(super().addForce(force)) - 1
 
     def removeForce(self, index: int) -> None:
-        super().removeForce(index + (index >= self._unseen))
-        self._unseen -= index < self._unseen
+        super().removeForce(self._true_index(index))
+        if index < self._unseen:
+            self._unseen -= 1
+
+    def _true_index(self, index: int) -> int:
+        return index + 1 if index >= self._unseen else index
 
     def __copy__(self) -> openmm.System:
         duplicate = super().__copy__()
@@ -37,7 +44,8 @@ class SystemView(openmm.System):
         return duplicate
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        return object.__new__, (type(self).__bases__[-1],), self.__getstate__()
+        users_class = type(self).__bases__[-1]
+        return object.__new__, (users_class,), self.__getstate__()
 
 
 def add_unseen(system: openmm.System, force: openmm.Force) -> None:
@@ -47,6 +55,7 @@ def add_unseen(system: openmm.System, force: openmm.Force) -> None:
 
 
 def all_forces(system: openmm.System) -> list[openmm.Force]:
+    """The System's Forces, with those that it hides."""
     count = openmm.System.getNumForces(system)
     return [openmm.System.getForce(system, i) for i in range(count)]
 
@@ -57,7 +66,8 @@ def seen_xml(system: openmm.System, xml: str) -> str:
 
 def add_overrides(instance: object, overrides: type) -> None:
     """Give one object a subclass of its class, which may be the user's own, under the same name."""
-    key = overrides, type(instance)
-    if key not in _SUBCLASSES:
-        _SUBCLASSES[key] = type(key[1].__name__, key, {"__module__": key[1].__module__})
-    instance.__class__ = _SUBCLASSES[key]
+    own = type(instance)
+    bases = overrides, own
+    if bases not in _SUBCLASSES:
+        _SUBCLASSES[bases] = type(own.__name__, bases, {"__module__": own.__module__})
+    instance.__class__ = _SUBCLASSES[bases]

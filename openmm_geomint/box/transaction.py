@@ -12,7 +12,7 @@ _load_checkpoint = openmm.Context.loadCheckpoint
 
 
 def upload_charges(context: openmm.Context) -> None:
-    """Call this before saving a checkpoint that the same Context may load.
+    """Bring a GPU's charges up to date, before a checkpoint that the same Context may load.
 
     A GPU keeps the charges beside the positions, and writes new ones only in its next evaluation.
     A checkpoint from before that would bring back the old ones, or none, for good.
@@ -37,7 +37,7 @@ def all_or_nothing(context: openmm.Context) -> Iterator[None]:
 
 @contextmanager
 def rewound(context: openmm.Context) -> Iterator[None]:
-    """Restore them in any case. That gives back the random numbers that were drawn, too."""
+    """Restore the Context and its integrator afterwards, with the random numbers drawn."""
     upload_charges(context)
     before = context.createCheckpoint()
     try:
