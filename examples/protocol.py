@@ -7,12 +7,11 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-import openmm
 from npt import VILLIN, platform
 from openmm import app
 from openmm.unit import bar, femtoseconds, kelvin, nanometer
 
-from openmm_geomint import MTKIntegrator
+from openmm_geomint import MTKIntegrator, position_restraints
 from openmm_geomint.reporters import LogReporter
 
 TIMESTEP, RESTRAINT = 2 * femtoseconds, 1000  # kJ/mol/nm^2
@@ -31,14 +30,8 @@ forcefield = app.ForceField("amber14-all.xml", "amber14/tip3p.xml")
 cutoff = min(0.9 * nanometer, 0.42 * min(pdb.topology.getUnitCellDimensions()))
 system = forcefield.createSystem(pdb.topology, app.PME, cutoff, constraints=app.HBonds)
 
-restraint = openmm.CustomExternalForce("k*periodicdistance(x, y, z, x0, y0, z0)^2/2")
-restraint.addGlobalParameter("k", RESTRAINT)
-for name in ("x0", "y0", "z0"):
-    restraint.addPerParticleParameter(name)
-for atom in pdb.topology.atoms():
-    if atom.name in ("N", "CA", "C"):
-        restraint.addParticle(atom.index, pdb.positions[atom.index])
-system.addForce(restraint)
+backbone = [atom.index for atom in pdb.topology.atoms() if atom.name in ("N", "CA", "C")]
+system.addForce(position_restraints(system, pdb.positions, backbone, RESTRAINT, parameter="k"))
 
 
 def simulate(temperature):

@@ -15,6 +15,7 @@ from openmm_geomint.box.pressure import compute_pressure, compute_pressure_tenso
 from openmm_geomint.compiler.program import Program, compile_scheme
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.forces.force_groups import split_forces
+from openmm_geomint.forces.restraints import position_restraints
 from openmm_geomint.forces.shift import shift_cutoffs
 from openmm_geomint.forces.surrogate import short_range_forces
 from openmm_geomint.forces.virial import virial_force
@@ -95,6 +96,7 @@ __all__ = [
     "compute_pressure_tensor",
     "make_rigid",
     "models",
+    "position_restraints",
     "restore_integrator",
     "shift_cutoffs",
     "short_range_forces",

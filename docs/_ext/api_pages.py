@@ -29,7 +29,8 @@ EVERYDAY = {
         "SchemeIntegrator restore_integrator SimulationError"
     ),
     "The pressure and the forces": (
-        "compute_pressure compute_pressure_tensor virial_force split_forces make_rigid"
+        "compute_pressure compute_pressure_tensor virial_force split_forces make_rigid "
+        "position_restraints"
     ),
 }
 KINDS = {
