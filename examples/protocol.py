@@ -31,7 +31,8 @@ cutoff = min(0.9 * nanometer, 0.42 * min(pdb.topology.getUnitCellDimensions()))
 system = forcefield.createSystem(pdb.topology, app.PME, cutoff, constraints=app.HBonds)
 
 backbone = [atom.index for atom in pdb.topology.atoms() if atom.name in ("N", "CA", "C")]
-system.addForce(position_restraints(system, pdb.positions, backbone, RESTRAINT, parameter="k"))
+if backbone:
+    system.addForce(position_restraints(system, pdb.positions, backbone, RESTRAINT, parameter="k"))
 
 
 def simulate(temperature):
@@ -62,7 +63,8 @@ report("NVT")
 
 integrator.barostat_active = True
 for strength in np.linspace(RESTRAINT, 0, 4):
-    simulation.context.setParameter("k", strength)
+    if backbone:
+        simulation.context.setParameter("k", strength)
     simulation.step(steps // 4)
 report("NPT")
 
