@@ -21,8 +21,6 @@ class Part:
     """Each subclass enters the register when it is defined."""
 
     def __init_subclass__(cls) -> None:
-        if "_lower" in vars(cls):
-            raise TypeError(f"{cls.__name__}._lower would never be called. Name it advance.")
         _CLASSES[_name(cls)] = cls
 
     def __setstate__(self, state: dict[str, Any]) -> None:

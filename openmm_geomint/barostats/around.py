@@ -27,14 +27,23 @@ from openmm_geomint.box.cell import Cell
 from openmm_geomint.box.stencil import VirialStencil
 from openmm_geomint.inputs.quantities import BOLTZMANN, kelvins
 
-MOVES, AUDITS, MEAN, SQUARE = "_moves", "_audits", "_error_mean", "_error_square"
-# An audit costs two more evaluations, and the figures are those of about the last hundred.
-_FIRST_AUDITS, _AUDIT_INTERVAL, _MEMORY = 4, 50, 100
+MOVES = "_moves"
+AUDITS = "_audits"
+MEAN = "_error_mean"
+SQUARE = "_error_square"
+# An audit costs two more evaluations, so after the first few moves only one in fifty has one.
+_FIRST_AUDITS = 4
+_AUDIT_INTERVAL = 50
+# The figures are those of about this many of the last audits.
+_MEMORY = 100
 
 
 @dataclass
 class Around(Composite):
-    """`guest` describes the integrator, so that only its own saved data is loaded."""
+    """The scheme of `with_barostat`: the inner integrator's steps, and a barostat's moves.
+
+    `guest` describes the inner integrator, so that only its own saved data is loaded.
+    """
 
     barostat: Barostat
     temperature: float
@@ -45,7 +54,8 @@ class Around(Composite):
 
     def advance(self, builder: Builder, t: Time) -> None:
         builder.inner = self.guest
-        builder.declare(target := Variable("kT", BOLTZMANN * self.temperature))
+        target = Variable("kT", BOLTZMANN * self.temperature)
+        builder.declare(target)
         steps = _InnerSteps((Builtin.INNER_STEP,), target)
         builder.apply(self.barostat.scheme(builder, steps), t)
 
@@ -58,7 +68,7 @@ class _InnerSteps(Steps):
 
 @dataclass
 class _Audited(Composite):
-    """Now and then, measures how much a move changes the energy that it should conserve."""
+    """A move that now and then measures the change in the energy that it should conserve."""
 
     move: Propagator
 
@@ -73,15 +83,16 @@ class _Audited(Composite):
         for name in (MOVES, AUDITS, MEAN, SQUARE, FREEZE_ADAPTATION):
             builder.note(name)
         builder.roles.when_settled[MOVES] = 2**20
+        early = f"step({_FIRST_AUDITS - 1} - {MOVES})"
         regular = f"delta({MOVES} - {_AUDIT_INTERVAL}*floor({MOVES}/{_AUDIT_INTERVAL}))"
-        due = builder.let(
-            f"min(1, {FREEZE_ADAPTATION} + step({_FIRST_AUDITS - 1} - {MOVES}) + {regular})"
-        )
+        due = builder.let(f"min(1, {FREEZE_ADAPTATION} + {early} + {regular})")
         before = self._energy(builder, stencil, due)
         builder.add(*move)
-        error = builder.let(f"({self._energy(builder, stencil, due)} - {before})/kT")
+        after = self._energy(builder, stencil, due)
+        error = builder.let(f"({after} - {before})/kT")
         # The first moves may be far from equilibrium, so the next audit starts the figures anew.
-        builder.assign(AUDITS, f"{AUDITS}*(1 - delta({MOVES} - {_AUDIT_INTERVAL})) + {due}")
+        counted = f"select({MOVES} - {_AUDIT_INTERVAL}, {AUDITS}, 0)"
+        builder.assign(AUDITS, f"{counted} + {due}")
         builder.assign(MOVES, f"{MOVES} + 1")
         share = builder.let(f"{due}/min({_MEMORY}, max(1, {AUDITS}))")
         builder.assign(MEAN, f"{MEAN} + {share}*({error} - {MEAN})")
@@ -89,7 +100,9 @@ class _Audited(Composite):
 
     @staticmethod
     def _energy(builder: Builder, stencil: VirialStencil, due: str) -> str:
-        potential, *edges = (builder.temporary() for _ in range(4))
+        """The energy that a move conserves. It is right only where `due` is not zero."""
+        potential = builder.temporary()
+        edges = [builder.temporary() for _ in BOX_EDGES]
         builder.call(_Potential(stencil), due, outputs=(potential, *edges))
         box = dict(zip(BOX_EDGES, edges, strict=True), volume="*".join(edges))
         shares = (substitute(variable.energy, box) for variable in builder.variables.values())
@@ -104,7 +117,8 @@ class _Potential(Action):
     reads = frozenset({"x", "box"})
 
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
-        energy = cell.energy_at(self._stencil, np.zeros((3, 3))) if inputs[0] else 0.0
+        (due,) = inputs
+        energy = cell.energy_at(self._stencil, np.zeros((3, 3))) if due else 0.0
         return energy, *cell.edges
 
     def __str__(self) -> str:

@@ -38,17 +38,7 @@ from openmm_geomint.inputs.quantities import (
 from openmm_geomint.inputs.system import SystemFacts, is_barostat
 
 DEFAULT_TIME = 1.0
-
-
-class Unspecified(int):
-    """An interval that the user has not given, and that is therefore chosen from the settings."""
-
-
-class UnspecifiedCell(str):
-    """A cell that the user has not given, and that an idle Monte Carlo barostat may name."""
-
-
-DEFAULT_INTERVAL, DEFAULT_CELL = Unspecified(20), UnspecifiedCell("isotropic")
+DEFAULT_INTERVAL = 20
 # For a cell of one component, and of more. Simulation makes 10 steps at a time, and a call that
 # ends beside a move costs an evaluation, so the moves in their middles miss the multiples of 10.
 _LONG_INTERVALS = 50, 90
@@ -78,6 +68,7 @@ class Barostat(Part, ABC):
         The step of the central difference that gives the virial.
     cell
         "isotropic", "semi-isotropic" (x and y together), "anisotropic" or "flexible" (triclinic).
+        By default it is that of an idle Monte Carlo barostat in the System, or else isotropic.
     fixed_axes
         The axes that the cell holds, such as "xy" for x and y, or components: ["zz", "xy"].
     surface_tension
@@ -89,10 +80,10 @@ class Barostat(Part, ABC):
     pressure: Quantity
     _: KW_ONLY
     time: Quantity | None = None
-    interval: int = DEFAULT_INTERVAL
+    interval: int | None = None
     scaling: str = "auto"
     strain_step: float = DEFAULT_STRAIN_STEP
-    cell: str = DEFAULT_CELL
+    cell: str | None = None
     fixed_axes: shapes.Fixed = ""
     surface_tension: Quantity | None = None
     temperature: Quantity | None = None
@@ -100,48 +91,72 @@ class Barostat(Part, ABC):
     mtk: ClassVar[bool] = False
     """Whether the velocities are scaled as in the MTK equations, or inversely to the box."""
     strides_far: ClassVar[bool] = False
+    """Whether its default stride is a long one."""
 
     def __post_init__(self) -> None:
-        self.fixed_axes = shapes.read_fixed_axes(self.cell, self.fixed_axes)
-        self.temperature = None if self.temperature is None else kelvins(self.temperature)
-        self.load = _read_load(self.cell, self.pressure, self.surface_tension)
-        self.pressure, self.surface_tension = self.load.pressure, self.load.surface_tension
+        self.fixed_axes = shapes.read_fixed_axes(self.shape, self.fixed_axes)
+        if self.temperature is not None:
+            self.temperature = kelvins(self.temperature)
+        self.load = _read_load(self.shape, self.pressure, self.surface_tension)
+        self.pressure = self.load.pressure
+        self.surface_tension = self.load.surface_tension
         self.time = optional_positive("barostat_time", self.time, unit.picosecond)
         self.tau: float = self.time or DEFAULT_TIME
-        if isinstance(self.interval, Unspecified):
-            self.interval = Unspecified(self._default_interval())
-        else:
+        if self.interval is not None:
             self.interval = count("barostat_interval", self.interval, most=MOST_INTERVAL)
         choice("scaling", self.scaling, ("auto", *SCALINGS))
         self.strain_step = positive("strain_step", self.strain_step, unit.dimensionless)
         if not 1e-8 <= self.strain_step <= 1e-2:
             raise ValueError(f"strain_step must be from 1e-8 to 0.01, but got {self.strain_step}.")
 
-    def _default_interval(self) -> int:
+    @property
+    def shape(self) -> str:
+        """The kind of cell: the one that was given, or else the isotropic one."""
+        return "isotropic" if self.cell is None else self.cell
+
+    @property
+    def chooses_inertia(self) -> bool:
+        """Whether the script has left it to the barostat how fast the box responds."""
+        return self.time is None
+
+    @property
+    def chooses_stride(self) -> bool:
         """A long stride is cheap, but safe only if the barostat chooses its own inertia."""
-        if self.time or getattr(self, "mass", None) or not self.strides_far:
-            return DEFAULT_INTERVAL
-        return _LONG_INTERVALS[len(shapes.components(self.cell, self.fixed_axes)) > 1]
+        return self.strides_far and self.interval is None and self.chooses_inertia
+
+    @property
+    def stride(self) -> int:
+        """The number of time steps for each move of the box."""
+        if not self.chooses_stride:
+            return self.interval or DEFAULT_INTERVAL
+        for_one, for_several = _LONG_INTERVALS
+        several = len(shapes.components(self.shape, self.fixed_axes)) > 1
+        return for_several if several else for_one
 
     def following(self, system: openmm.System) -> "Barostat":
-        """With the cell of the System's idle Monte Carlo barostat, unless one was given."""
-        idle = next(
-            (f for f in system.getForces() if is_barostat(f) and not f.getFrequency()), None
-        )
-        if idle is None or not isinstance(self.cell, UnspecifiedCell):
+        """This barostat with the cell of the System's idle Monte Carlo one, if it has no cell."""
+        idle = [f for f in system.getForces() if is_barostat(f) and not f.getFrequency()]
+        if not idle or self.cell is not None:
             return self
-        if not (named := shapes.cell_of(idle)):
+        theirs = idle[0]
+        named = shapes.cell_of(theirs)
+        if named is None:
             raise ValueError(
-                f"The System's {type(idle).__name__} keeps the volume constant, and no barostat of "
-                "ours does. Use its ZFree or ZFixed mode, or choose with cell=."
+                f"The System's {type(theirs).__name__} keeps the volume constant, and no barostat "
+                "of ours does. Use its ZFree or ZFixed mode, or choose with cell=."
             )
-        changes: dict[str, Any] = {"cell": named[0], "fixed_axes": named[1]}
-        if named[0] == "semi-isotropic":
-            changes["surface_tension"] = idle.getDefaultSurfaceTension()
-        theirs = pressures(idle.getDefaultPressure())
-        if np.ptp(theirs) and np.isclose(self.pressure, np.append(theirs, np.mean(theirs))).any():
-            changes["pressure"] = theirs
-        return self if named[0] == "isotropic" else replace(self, **changes)
+        cell, fixed_axes = named
+        if cell == "isotropic":
+            return self
+        changes: dict[str, Any] = {"cell": cell, "fixed_axes": fixed_axes}
+        if cell == "semi-isotropic":
+            changes["surface_tension"] = theirs.getDefaultSurfaceTension()
+        # A single pressure that is one of its three, or their mean, stands for all three.
+        along_axes = pressures(theirs.getDefaultPressure())
+        candidates = np.append(along_axes, np.mean(along_axes))
+        if np.ptp(along_axes) > 0 and np.isclose(self.pressure, candidates).any():
+            changes["pressure"] = along_axes
+        return replace(self, **changes)
 
     @abstractmethod
     def move(self, builder: Builder, coupling: Coupling) -> Propagator:
@@ -149,35 +164,40 @@ class Barostat(Part, ABC):
 
     def scheme(self, builder: Builder, steps: Steps) -> Propagator:
         """The particles' `steps` and the box's moves together."""
-        coupling, draws = self.couple(builder, steps), builder.draws
+        coupling = self.couple(builder, steps)
+        draws_before = builder.draws
         move = self.move(builder, coupling)
         parts = move.parts if isinstance(move, Trotter) else (move,)
-        stride = RandomStride if builder.draws > draws else Stride
-        return steps.around(stride, Trotter(*coupling.virial.take_kick, *parts), self.interval)
+        kind = RandomStride if builder.draws > draws_before else Stride
+        return steps.around(kind, Trotter(*coupling.virial.take_kick, *parts), self.stride)
 
     def couple(self, builder: Builder, steps: Steps) -> Coupling:
-        scaling = self.scaling_for(builder.facts)
+        """Declare the targets, and return what `move` has to work with."""
+        facts = builder.facts
+        builder.holds_box = not shapes.components(self.shape, self.fixed_axes, facts.dimensions)
         # With every axis held, the piston is that of the free cell, and is never switched on.
-        builder.holds_box = not shapes.components(
-            self.cell, self.fixed_axes, builder.facts.dimensions
-        )
         fixed = "" if builder.holds_box else self.fixed_axes
-        piston = Piston(builder.facts, scaling, self.strain_step, self.cell, fixed, self.mtk)
+        scaling = self.scaling_for(facts)
+        piston = Piston(facts, scaling, self.strain_step, self.shape, fixed, self.mtk)
         builder.declare(*self.load.variables)
         steps = replace(steps, temperature=self._target(builder, steps.temperature))
         return Coupling(builder, type(self).__name__, piston, self.load, steps)
 
     def _target(self, builder: Builder, shared: Variable | None) -> Variable | None:
-        kT = BOLTZMANN * (self.temperature or 0)
-        if builder.groups and not shared:
-            if not kT:
+        """The variable with the barostat's kT. `shared` is the thermostat's, if there is one."""
+        if self.temperature is None:
+            if builder.groups and shared is None:
                 raise ValueError(
                     "The groups have different temperatures, so the barostat needs its own. Pass "
                     f"{type(self).__name__}(..., temperature=), such as the solvent's."
                 )
-            builder.declare(own := Variable("barostat_kT", kT))
+            return shared
+        kT = BOLTZMANN * self.temperature
+        if builder.groups and shared is None:
+            own = Variable("barostat_kT", kT)
+            builder.declare(own)
             return own
-        if kT and not (shared and math.isclose(kT, shared.initial, rel_tol=1e-9)):
+        if shared is None or not math.isclose(kT, shared.initial, rel_tol=1e-9):
             raise ValueError(
                 "A barostat has a temperature of its own only beside groups at different "
                 "temperatures. Leave it out, and the barostat takes the thermostat's."
@@ -185,6 +205,7 @@ class Barostat(Part, ABC):
         return shared
 
     def scaling_for(self, facts: SystemFacts) -> str:
+        """The kind of body whose centres follow the box."""
         if self.scaling != "auto":
             return self.scaling
         return "atoms" if self.interval == 1 and not facts.constrained else "molecules"
@@ -192,6 +213,8 @@ class Barostat(Part, ABC):
 
 @dataclass
 class BarostatWithMass(Barostat):
+    """A barostat whose inertia may be given as a mass, instead of a time."""
+
     _: KW_ONLY
     mass: Quantity | None = None
 
@@ -202,6 +225,10 @@ class BarostatWithMass(Barostat):
         self.mass = optional_positive("barostat_mass", self.mass, self.mass_unit)
         if self.time and self.mass:
             raise ValueError("Give the barostat a time or a mass, not both: each sets the other.")
+
+    @property
+    def chooses_inertia(self) -> bool:
+        return self.time is None and self.mass is None
 
 
 @dataclass
@@ -227,47 +254,49 @@ class PistonBarostat(BarostatWithMass):
 
     def move(self, builder: Builder, coupling: Coupling) -> Propagator:
         tune = self.declare_piston(builder, coupling)
-        strain, kick = StrainAtSpeed(coupling), PistonKick(coupling, tune)
-        return Trotter(strain, kick, self.bath(builder, coupling))
+        bath = self.bath(builder, coupling)
+        return Trotter(StrainAtSpeed(coupling), PistonKick(coupling, tune), bath)
 
     def declare_piston(self, builder: Builder, coupling: Coupling) -> TunePiston:
-        piston, target = coupling.piston, coupling.temperature
+        """Declare the piston's momenta and its mass, and return what sets that mass."""
+        piston = coupling.piston
+        target = coupling.temperature
         kT = target.name if target else repr(ROOM_KT)
-        factor = piston.inertia * self.tau**2
-        mass = self.mass or factor * (target.initial if target else ROOM_KT)
-        power = 1 if self.time else 0
-        metric = shapes.log_metric(self.cell, piston.dimensions)
+        first_kT = target.initial if target else ROOM_KT
+        mass_over_kT = piston.inertia * self.tau**2
+        # Only a mass that comes from a given time is proportional to the temperature.
+        mass_power = 1 if self.time else 0
+        # The measure of a flexible cell is counted once, with one of the momenta.
+        metric = shapes.log_metric(self.shape, piston.dimensions)
         carrier = "eps_xy" if "eps_xy" in piston.strains else next(iter(piston.strains))
-        momenta = [
-            Variable(
+        for name in piston.strains:
+            momentum = Variable(
                 f"p_{name}",
                 odd=True,
                 energy=f"p_{name}*{piston.velocity(name)}/2",
                 log_metric=metric if name == carrier else "0",
-                temperature_power=(1 + power) / 2,
+                temperature_power=(1 + mass_power) / 2,
             )
-            for name in piston.strains
-        ]
-        builder.declare(
-            *momenta,
-            Variable("piston_mass", mass, temperature_power=power),
-            *map(Variable, (*CHECKS, "box_volume", "box_lag")),
-        )
-        nominal = repr(self.mass) if self.mass else f"{factor!r}*{kT}"
-        return TunePiston(piston, nominal, not (self.time or self.mass), self.interval, kT)
+            builder.declare(momentum)
+        first_mass = self.mass or mass_over_kT * first_kT
+        builder.declare(Variable("piston_mass", first_mass, temperature_power=mass_power))
+        builder.declare(*map(Variable, (*CHECKS, "box_volume", "box_lag")))
+        nominal = repr(self.mass) if self.mass else f"{mass_over_kT!r}*{kT}"
+        return TunePiston(piston, nominal, self.chooses_inertia, self.stride, kT)
 
 
 def _read_load(cell: str, pressure: Quantity, surface_tension: Quantity | None) -> Load:
     given = pressures(pressure)
-    if np.ndim(given) == 1 and cell != "anisotropic":
+    rank = np.ndim(given)
+    if rank == 1 and cell != "anisotropic":
+        allowed = "one pressure or a 3x3 tensor" if cell == "flexible" else "one pressure"
         raise ValueError(
-            f"A cell that is {cell} takes one pressure{' or a 3x3 tensor' * (cell == 'flexible')}."
-            " For three, use cell='anisotropic'."
+            f"A cell that is {cell} takes {allowed}. For three, use cell='anisotropic'."
         )
-    if np.ndim(given) == 2 and cell != "flexible":
+    if rank == 2 and cell != "flexible":
         raise ValueError("A pressure tensor needs cell='flexible'.")
     if cell == "semi-isotropic":
         return Load(given, 0.0 if surface_tension is None else tension(surface_tension))
     if surface_tension is not None:
         raise ValueError("A surface tension needs cell='semi-isotropic'.")
-    return Stress(given) if np.ndim(given) == 2 else Load(given)
+    return Stress(given) if rank == 2 else Load(given)

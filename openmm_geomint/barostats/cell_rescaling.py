@@ -71,34 +71,48 @@ class CellRescaling(Barostat):
             Variable("piston_heat", energy="piston_heat"),
             *map(Variable, (*CHECKS, "box_volume")),
         )
-        piston, beta = coupling.piston, self.compressibility or _WATER_COMPRESSIBILITY
+        piston = coupling.piston
         noises = {name: builder.noise(f"noise_{name}") for name in coupling.components}
-        inertia = f"{piston.dimensions**2 * self.tau * BAR / beta / 2!r}*{self.interval}*dt"
-        softens = self.compressibility is None
-        tune = _Tune(piston, inertia, not self.time, self.interval, coupling.kT, self.tau, softens)
+        beta = (self.compressibility or _WATER_COMPRESSIBILITY) / BAR
+        inertia = f"{piston.dimensions**2 * self.tau / (2 * beta)!r}*{self.stride}*dt"
+        tune = _Tune(
+            piston,
+            inertia,
+            self.chooses_inertia,
+            self.stride,
+            coupling.kT,
+            time=self.tau,
+            softens=self.compressibility is None,
+        )
         return _Move(coupling, tune, noises)
 
 
 @dataclass
 class _Move(Propagator):
+    """The second half of the last Euler step, a reading of the pressure, and half of the next."""
+
     coupling: Coupling
     tune: TunePiston
     noises: dict[str, str]
     label = "cell rescaling"
 
     def advance(self, builder: Builder, t: Time) -> None:
-        coupling, piston, kT = self.coupling, self.coupling.piston, self.coupling.kT
+        coupling = self.coupling
+        piston = coupling.piston
+        kT = coupling.kT
         halves = {name: builder.note(f"_half_step_{name}") for name in coupling.components}
         coupling.strain(halves)
         for name, force in coupling.forces(self.tune).items():
-            half, trace = halves[name], np.trace(piston.strains[name])
+            half = halves[name]
             per_volume = f"{t}^2/({2 * piston.weights[name]!r}*cell_inertia)"
-            yields = builder.let(f"{per_volume}/box_volume")
             builder.spreads[half] = f"sqrt({kT}*{per_volume}/volume/2)"
-            # A centre of mass that is held still would have pushed with kT/V.
-            missing = f"{trace * builder.facts.removes_momentum:g}*{kT}"
-            noise = f"sqrt({kT}*{yields}/2)*{self.noises[name]}"
-            new = builder.let(f"{noise} + {yields}*({force} + {missing})/2")
+            compliance = builder.let(f"{per_volume}/box_volume")
+            push = force
+            if builder.facts.removes_momentum:
+                # The centre of mass, which is held still, would have pushed with kT/V.
+                push = f"({force} + {np.trace(piston.strains[name]):g}*{kT})"
+            noise = f"sqrt({kT}*{compliance}/2)*{self.noises[name]}"
+            new = builder.let(f"{noise} + {compliance}*{push}/2")
             builder.assign("piston_heat", f"piston_heat + {force}*({half} + {new})")
             builder.assign(half, new)
         coupling.strain(halves)

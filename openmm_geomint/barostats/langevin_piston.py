@@ -7,17 +7,12 @@ from openmm_geomint.algebra.combinators import Named, Together
 from openmm_geomint.algebra.flows import Flow
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.algebra.variables import Variable
-from openmm_geomint.barostats.base import DEFAULT_INTERVAL, PistonBarostat, Unspecified
+from openmm_geomint.barostats.base import PistonBarostat
 from openmm_geomint.barostats.piston.coupling import Coupling
 from openmm_geomint.inputs.quantities import Quantity, positive
 from openmm_geomint.thermostats.langevin import RATE
 
-
-class UnspecifiedFriction(float):
-    """A friction that the user has not given, and that is therefore chosen from the settings."""
-
-
-DEFAULT_PISTON_FRICTION = UnspecifiedFriction(1)
+DEFAULT_PISTON_FRICTION = 1.0
 # The piston of a long stride is heavy, and more friction than this would make it creep.
 LIGHT_FRICTION = 0.4
 
@@ -36,23 +31,29 @@ class LangevinPiston(PistonBarostat):
     """
 
     _: KW_ONLY
-    friction: Quantity = DEFAULT_PISTON_FRICTION
+    friction: Quantity | None = None
 
     strides_far = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if isinstance(self.friction, UnspecifiedFriction):
-            far = isinstance(self.interval, Unspecified) and self.interval > DEFAULT_INTERVAL
-            self.friction = UnspecifiedFriction(LIGHT_FRICTION if far else DEFAULT_PISTON_FRICTION)
-        else:
+        if self.friction is not None:
             self.friction = positive("barostat_friction", self.friction, RATE)
+
+    @property
+    def damping(self) -> float:
+        """The friction that the piston feels (1/ps)."""
+        if self.friction is not None:
+            return float(self.friction)
+        return LIGHT_FRICTION if self.chooses_stride else DEFAULT_PISTON_FRICTION
 
     def bath(self, builder: Builder, coupling: Coupling) -> Propagator:
         builder.declare(Variable("piston_heat", energy="piston_heat"))
-        kept, flows = f"exp(-{self.friction!r}*t)", []
+        kept = f"exp(-{self.damping!r}*t)"
+        flows = []
         for p, W in coupling.momenta.items():
-            noise = builder.noise(p.replace("p_", "noise_", 1))
+            noise = builder.noise("noise_" + p.removeprefix("p_"))
             new = f"({kept}*{p} + sqrt((1 - {kept}^2)*{W}*{coupling.kT})*{noise})"
-            flows.append(Flow({"piston_heat": f"piston_heat + ({p}^2 - {new}^2)/(2*{W})", p: new}))
+            heat = f"piston_heat + ({p}^2 - {new}^2)/(2*{W})"
+            flows.append(Flow({"piston_heat": heat, p: new}))
         return Named("piston friction and noise", Together(*flows))

@@ -62,7 +62,7 @@ class MTKBarostat(PistonBarostat):
         self.chain_length, self.chain_masses = read_links(self.chain_length, self.chain_masses)
         self.chain_substeps = count("chain_substeps", self.chain_substeps, most=MOST_SUBSTEPS)
         self.chain_stages = combinators.require_stages("chain_stages", self.chain_stages)
-        if self.pressure_split is not None and self.cell != "isotropic":
+        if self.pressure_split is not None and self.shape != "isotropic":
             raise ValueError(_SPLIT_NEEDS)
         self.pressure_split = _read_split(self.pressure_split, self.pressure)
 
@@ -73,7 +73,8 @@ class MTKBarostat(PistonBarostat):
                     "Without a temperature the piston has no chain. Leave its masses out."
                 )
             return combinators.Sequence()
-        piston, (length, masses) = coupling.piston, read_links(self.chain_length, self.chain_masses)
+        piston = coupling.piston
+        length, masses = read_links(self.chain_length, self.chain_masses)
         kinetic = " + ".join(f"p_{name}*{piston.velocity(name)}" for name in piston.strains)
         chain = Chain("xi", kinetic, len(piston.strains), length, self.tau, masses, kT=coupling.kT)
         builder.declare(*chain.variables)
@@ -83,36 +84,38 @@ class MTKBarostat(PistonBarostat):
         return combinators.Named("piston chain", combinators.Trotter(*stirs, flow))
 
     def scheme(self, builder: Builder, steps: Steps) -> Propagator:
-        """With the settings of Tuckerman et al. (2006), their every-step scheme."""
-        theirs = (self.interval, self.scaling_for(builder.facts), self.cell)
-        outside = steps.particles and steps.particles.bath_at_ends
-        if theirs == (1, "atoms", "isotropic") and steps.particles and outside:
+        """Strides, or with the settings of Tuckerman et al. (2006) their every-step scheme."""
+        particles = steps.particles
+        thermostat = particles.bath_at_ends if particles else None
+        scales_atoms = self.scaling_for(builder.facts) == "atoms"
+        as_published = self.interval == 1 and scales_atoms and self.shape == "isotropic"
+        if as_published and particles and thermostat:
             coupling = self.couple(builder, steps)
-            tune, pressures = (
-                self.declare_piston(builder, coupling),
-                self._pressures(steps.particles.levels),
-            )
-            return every_step(builder.facts, pressures, outside, tune, self.bath(builder, coupling))
+            tune = self.declare_piston(builder, coupling)
+            pressures = self._pressures(particles.levels)
+            bath = self.bath(builder, coupling)
+            return every_step(builder.facts, pressures, thermostat, tune, bath)
         if self.pressure_split is not None:
             raise ValueError(_SPLIT_NEEDS)
         return super().scheme(builder, steps)
 
     def _pressures(self, levels: tuple[Level, ...]) -> dict[Level, str]:
         """Each level's pressure. The fastest takes the rest, so they add up at any target."""
-        split, outer = self.pressure_split, levels[:-1]
+        split = self.pressure_split
+        slower = levels[:-1]
         if isinstance(split, Mapping):
-            groups = {level.group for level in levels}
-            if set(split) != groups:
+            if set(split) != {level.group for level in levels}:
                 raise ValueError(
                     f"pressure_split has groups {sorted(split)}. Give one pressure for each "
                     "force group in respa."
                 )
-            parts = [repr(split[level.group or 0] * BAR) for level in outer]
+            parts = [repr(split[level.group or 0] * BAR) for level in slower]
         else:
             total = sum(level.substeps for level in levels)
-            shares = [0 if split == "A" else level.substeps / total for level in outer]
+            shares = [0 if split == "A" else level.substeps / total for level in slower]
             parts = [f"{share!r}*pressure" for share in shares]
-        return dict(zip(levels, [*parts, " - ".join(["pressure", *parts])], strict=True))
+        rest = " - ".join(["pressure", *parts])
+        return dict(zip(levels, [*parts, rest], strict=True))
 
 
 def _read_split(split: Any, pressure: float) -> str | dict[int, float] | None:
@@ -126,9 +129,10 @@ def _read_split(split: Any, pressure: float) -> str | dict[int, float] | None:
         count("A force group", group, least=0, most=31): number("A pressure", part, unit.bar)
         for group, part in split.items()
     }
-    if abs(sum(parts.values()) - pressure) > 1e-6 * sum(map(abs, parts.values())):
+    total = sum(parts.values())
+    if abs(total - pressure) > 1e-6 * sum(map(abs, parts.values())):
         raise ValueError(
-            f"The parts of pressure_split add up to {sum(parts.values()):g} bar, but the pressure "
+            f"The parts of pressure_split add up to {total:g} bar, but the pressure "
             f"is {pressure:g} bar. Make them equal."
         )
     return parts

@@ -34,12 +34,15 @@ def every_step(
     tune: TunePiston,
     bath: Propagator,
 ) -> Propagator:
-    """`pressures` holds each level's part of the pressure, from the slowest to the fastest."""
-    piston, levels = tune.piston, list(pressures)
+    """One time step. `pressures` has each level's part of the pressure, the slowest first."""
+    piston = tune.piston
+    levels = list(pressures)
     fastest = levels[-1]
-    T_baro, T_part = Named("iL_T-baro", bath), Named("iL_T-part", thermostat)
+    T_baro = Named("iL_T-baro", bath)
+    T_part = Named("iL_T-part", thermostat)
     L_eps_2 = {n: _PistonKick(piston, n.group, pressures[n], n == fastest) for n in levels}
-    L_2, L_1 = _DampedKick(piston, fastest.group), _ScalingDrift()
+    L_2 = _DampedKick(piston, fastest.group)
+    L_1 = _ScalingDrift()
 
     # The innermost levels that ignore the box run without Python.
     last = next((n for n in reversed(levels) if _box_groups(facts, n.group)), None)
@@ -57,7 +60,7 @@ def every_step(
 
 
 class _OnStep(Together):
-    """The kinetic energy that the baths hold is that at the ends of the step."""
+    """A step whose baths hold the kinetic energy at its ends, and not that before its kicks."""
 
     def advance(self, builder: Builder, t: Time) -> None:
         super().advance(builder, t)
@@ -65,7 +68,9 @@ class _OnStep(Together):
 
 
 def _box_groups(facts: SystemFacts, group: int | None) -> frozenset[int]:
-    return (facts.groups if group is None else facts.groups & {group}) - facts.box_free_groups
+    """The force groups of a level whose energy depends on the box."""
+    groups = facts.groups if group is None else facts.groups & {group}
+    return groups - facts.box_free_groups
 
 
 @dataclass(frozen=True)
@@ -79,11 +84,12 @@ class _Virial(PistonAction):
 
     @property
     def evaluations(self) -> list[Groups]:
-        return [self.differenced] * 2 + ([self.exact] if self.exact else [])
+        difference = [self.differenced, self.differenced]
+        return [*difference, self.exact] if self.exact else difference
 
     @property
     def transfers(self) -> int:
-        return 2 + 2 * bool(self.exact)
+        return 4 if self.exact else 2
 
     def __call__(self, cell: Cell, *inputs: float) -> tuple[float]:
         assert isinstance(cell, HostCell)
@@ -98,12 +104,15 @@ class _Virial(PistonAction):
 
 @dataclass(frozen=True)
 class _Tune(Propagator, Action):
+    """Sets or checks the piston's mass, with the mean force of the last step for its reading."""
+
     tune: TunePiston
     reads = frozenset({"v", "box"})
     label = "the piston's mass"
 
     def advance(self, builder: Builder, t: Time) -> None:
-        kinetic, last = builder.temporary(), builder.note("_last_p_eps")
+        kinetic = builder.temporary()
+        last = builder.note("_last_p_eps")
         builder.call(self, outputs=("box_volume", kinetic))
         self.tune.check(builder, Reading(kinetic, {"eps": f"(p_eps - {last})/dt"}))
         builder.assign(last, "p_eps")
@@ -127,20 +136,27 @@ class _PistonKick(Propagator):
     label = "iL_eps,2"
 
     def advance(self, builder: Builder, t: Time) -> None:
-        facts, d = builder.facts, self.piston.dimensions
-        differenced = _box_groups(facts, self.group)
-        if not differenced:
-            virial = f"sum({builder.masked('x')}*{force_name(self.group)})"
-        else:
-            exact = facts.groups - differenced if self.group is None else frozenset()
-            whole = self.group is None and not exact
-            if min(_box_groups(facts, None)) in differenced:
-                differenced |= facts.energy_groups
-            (virial,) = builder.measure(_Virial(self.piston, None if whole else differenced, exact))
-        force = f"{virial} - {d}*({self.pressure})*box_volume*exp({d}*box_lag)"
+        d = self.piston.dimensions
+        volume = f"box_volume*exp({d}*box_lag)"
+        force = f"{self._virial(builder)} - {d}*({self.pressure})*{volume}"
         if self.innermost:
             force = f"{self.piston.drags['eps']!r}*sum(m*v*v) + {force}"
         builder.assign("p_eps", f"p_eps + {t}*{_FREE}*({force})")
+
+    def _virial(self, builder: Builder) -> str:
+        facts = builder.facts
+        differenced = _box_groups(facts, self.group)
+        if not differenced:
+            return f"sum({builder.masked('x')}*{force_name(self.group)})"
+        exact = facts.groups - differenced if self.group is None else frozenset()
+        # The groups that have only an energy go with the first group that is differenced.
+        if min(_box_groups(facts, None)) in differenced:
+            differenced |= facts.energy_groups
+        everything = self.group is None and not exact
+        (virial,) = builder.measure(
+            _Virial(self.piston, None if everything else differenced, exact)
+        )
+        return virial
 
 
 @dataclass
@@ -169,11 +185,14 @@ class _ScalingDrift(Propagator):
 
 @dataclass
 class _CatchUp(Propagator):
+    """Gives the box the strain that the atoms have had already."""
+
     piston: Piston
     label = "the box follows"
 
     def advance(self, builder: Builder, t: Time) -> None:
-        builder.assign("x", f"x*{_along_axes(builder, builder.let('exp(-box_lag)'))}")
+        back = builder.let("exp(-box_lag)")
+        builder.assign("x", f"x*{_along_axes(builder, back)}")
         builder.call(ScaleBox(self.piston), "box_lag", outputs=("box_volume",))
         builder.assign("box_lag", "0")
 
@@ -182,7 +201,9 @@ def _linear_flow(builder: Builder, rate: str, t: Time) -> tuple[str, str]:
     """a and b such that dy/dt = rate*y + c takes y to a*y + b*c."""
     z = builder.let(f"{rate}*{t}/2")
     sinhc = f"(1 + {z}^2/6*(1 + {z}^2/20*(1 + {z}^2/42*(1 + {z}^2/72))))"
-    return builder.let(f"exp(2*{z})"), builder.let(f"{t}*exp({z})*{sinhc}")
+    a = builder.let(f"exp(2*{z})")
+    b = builder.let(f"{t}*exp({z})*{sinhc}")
+    return a, b
 
 
 def _along_axes(builder: Builder, factor: str) -> str:

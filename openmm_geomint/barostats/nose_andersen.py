@@ -29,6 +29,8 @@ from openmm_geomint.thermostats.timed import OneLink
 
 @dataclass
 class NoseAndersen(OneLink, Composite):
+    """The whole scheme: the particles, the piston, and the bath that they share."""
+
     _: KW_ONLY
     barostat: "AndersenPiston"
     position: str
@@ -41,18 +43,24 @@ class NoseAndersen(OneLink, Composite):
 
     def advance(self, builder: Builder, t: Time) -> None:
         bath = _SharedLink(self.temperature, time=self.time, mass=self.mass)
-        steps = Steps.of(builder, Particles(read_levels(self.respa), bath, self.position))
+        particles = Particles(read_levels(self.respa), bath, self.position)
+        steps = Steps.of(builder, particles)
         builder.apply(self.barostat.scheme(builder, steps), t)
 
 
 @dataclass
 class AndersenPiston(BarostatWithMass):
-    """`mass` is M_V (kJ/mol ps^2/nm^6). A time sets M_V = W/(d V)^2 at the starting volume."""
+    """A piston whose position is the volume.
+
+    `mass` is M_V (kJ/mol ps^2/nm^6). A time sets M_V = W/(d V)^2 at the starting volume.
+    """
 
     mass_unit = BATH_MASS / unit.nanometer**6
 
     def move(self, builder: Builder, coupling: Coupling) -> Propagator:
-        piston, power = coupling.piston, 1 if self.time else 0
+        piston = coupling.piston
+        # Only a mass that comes from a given time is proportional to the temperature.
+        power = 1 if self.time else 0
         builder.declare(
             Variable(
                 "p_volume",
@@ -65,26 +73,29 @@ class AndersenPiston(BarostatWithMass):
             *map(Variable, (*CHECKS, "box_volume")),
         )
         nominal = f"{piston.inertia * self.tau**2!r}*kT"
-        tune = _Tune(piston, nominal, not (self.time or self.mass), self.interval, "kT", self.mass)
+        tune = _Tune(piston, nominal, self.chooses_inertia, self.stride, "kT", self.mass)
         # Nothing is at the centre, so that the kick on either side of it is a half.
         return Trotter(_Grow(piston), _Kick(coupling, tune), Together())
 
 
 class _SharedLink(OneLink, Thermostat):
-    """While the box is held, the bath serves one degree of freedom less than eta1 counts."""
+    """One Nose-Hoover link for the particles and the piston together."""
 
     label = "bath"
 
     def advance(self, builder: Builder, t: Time) -> None:
-        link = self.link(builder, f" + select({BAROSTAT_OFF}, kT, p_volume^2/volume_mass)", dof=1)
+        twice_piston_energy = f"select({BAROSTAT_OFF}, kT, p_volume^2/volume_mass)"
+        link = self.link(builder, f" + {twice_piston_energy}", dof=1)
         before = builder.let("eta1")
-        builder.apply(
-            link.propagator({"v": 1, "p_volume": f"(1 - {BAROSTAT_OFF})"}, 1, stages=3), t
-        )
-        builder.assign("eta1", f"eta1 - {BAROSTAT_OFF}*(eta1 - {before})/(dof + 1)")
+        scaled: dict[str, int | str] = {"v": 1, "p_volume": f"select({BAROSTAT_OFF}, 0, 1)"}
+        builder.apply(link.propagator(scaled, 1, stages=3), t)
+        # While the box is held, the bath serves one degree of freedom less than eta1 counts.
+        builder.assign("eta1", f"eta1 - select({BAROSTAT_OFF}, (eta1 - {before})/(dof + 1), 0)")
 
 
 class _Grow(PistonAction, Propagator):
+    """Changes the volume at the piston's speed."""
+
     reads = writes = frozenset({"x", "v", "box"})
     label = "strain"
 
@@ -93,7 +104,8 @@ class _Grow(PistonAction, Propagator):
 
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
         piston = self.piston
-        amounts = [np.log1p(inputs[0] / cell.volume) / piston.dimensions]
+        (growth,) = inputs
+        amounts = [np.log1p(growth / cell.volume) / piston.dimensions]
         cell.deform(piston.strain(amounts), piston.speed_up(amounts))
         return (cell.volume,)
 
@@ -125,7 +137,11 @@ class _Tune(TunePiston):
         return ["p_volume"]
 
     def _nominal(self, given: float, at: Tuning) -> float:
-        return self.explicit_mass or (not self.automatic and at.present) or given / at.per_mass
+        if self.explicit_mass:
+            return self.explicit_mass
+        if not self.automatic and at.present:
+            return at.present  # A time sets the mass once, at the starting volume.
+        return given / at.per_mass
 
     def _per_mass(self, volume: float) -> float:
         return (self.piston.dimensions * volume) ** 2

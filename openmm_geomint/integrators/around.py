@@ -8,7 +8,7 @@ import openmm
 from openmm import _openmm as raw
 
 from openmm_geomint.barostats import around as audit
-from openmm_geomint.barostats.base import DEFAULT_CELL, Barostat
+from openmm_geomint.barostats.base import Barostat
 from openmm_geomint.barostats.langevin_piston import LangevinPiston
 from openmm_geomint.inputs.quantities import Quantity
 from openmm_geomint.inputs.system import require_system
@@ -131,7 +131,7 @@ def with_barostat(
     barostat: Quantity | Barostat = None,
     *,
     temperature: Quantity | None = None,
-    cell: str = DEFAULT_CELL,
+    cell: str | None = None,
     fixed_axes: str | Sequence[str] = "",
     surface_tension: Quantity | None = None,
 ) -> BarostattedIntegrator:
@@ -188,7 +188,7 @@ def with_barostat(
         barostat = LangevinPiston(
             barostat, cell=cell, fixed_axes=fixed_axes, surface_tension=surface_tension
         )
-    elif cell is not DEFAULT_CELL or fixed_axes or surface_tension is not None:
+    elif cell is not None or fixed_axes or surface_tension is not None:
         raise ValueError(
             f"Give cell, fixed_axes and surface_tension to the {type(barostat).__name__} itself, "
             "or pass a plain pressure."

@@ -62,7 +62,7 @@ class Dynamics(Composite):
             return interval
         longest = 1.001 * self.thermostat.response_time / timestep * (interval == 5)
         choices = (*(n for n in _LONG_INTERVALS if n <= longest), interval, 1)
-        return next(n for n in choices if self.barostat.interval % n == 0)
+        return next(n for n in choices if self.barostat.stride % n == 0)
 
     def _checked_interval(self) -> int:
         n = count("thermostat_interval", self.thermostat_interval, most=MOST_INTERVAL)
@@ -76,9 +76,9 @@ class Dynamics(Composite):
                 "thermostat_interval must be odd, so that the thermostat can act in the middle "
                 f"step. Use {n - 1} or {n + 1}."
             )
-        if self.barostat and self.barostat.interval % n:
+        if self.barostat and self.barostat.stride % n:
             raise ValueError(
-                f"barostat_interval, {self.barostat.interval}, must be a multiple of "
+                f"barostat_interval, {self.barostat.stride}, must be a multiple of "
                 f"thermostat_interval, {n}."
             )
         return n
@@ -124,9 +124,9 @@ class UnderBarostat(Composite):
 
     def __post_init__(self) -> None:
         period = self.scheme.interval if isinstance(self.scheme, Stride) else 1
-        if self.barostat.interval % period:
+        if self.barostat.stride % period:
             raise ValueError(
-                f"The barostat's interval, {self.barostat.interval}, must be a multiple of the "
+                f"The barostat's interval, {self.barostat.stride}, must be a multiple of the "
                 f"scheme's Stride, {period}."
             )
 

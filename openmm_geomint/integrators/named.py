@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 
 import openmm
 
-from openmm_geomint.barostats.base import DEFAULT_CELL, DEFAULT_INTERVAL
 from openmm_geomint.barostats.mtk import MTKBarostat
 from openmm_geomint.box.stencil import DEFAULT_STRAIN_STEP
 from openmm_geomint.inputs.quantities import Quantity
@@ -192,13 +191,13 @@ class MTKIntegrator(GeometricIntegrator):
         thermostat_position: str = "middle",
         thermostat_interval: int | None = None,
         coupling: str = "global",
-        cell: str = DEFAULT_CELL,
+        cell: str | None = None,
         fixed_axes: str | Sequence[str] = "",
         surface_tension: Quantity | None = None,
         barostat_time: Quantity | None = None,
         barostat_mass: Quantity | None = None,
         barostat_chain_masses: Sequence[Quantity] | None = None,
-        barostat_interval: int = DEFAULT_INTERVAL,
+        barostat_interval: int | None = None,
         scaling: str = "auto",
         pressure_split: str | Mapping[int, Quantity] | None = None,
         strain_step: float = DEFAULT_STRAIN_STEP,

@@ -5,9 +5,9 @@ from typing import Any
 
 import openmm
 
-from openmm_geomint.barostats.base import DEFAULT_CELL, DEFAULT_INTERVAL, Barostat
+from openmm_geomint.barostats.base import Barostat
 from openmm_geomint.barostats.cell_rescaling import CellRescaling
-from openmm_geomint.barostats.langevin_piston import DEFAULT_PISTON_FRICTION, LangevinPiston
+from openmm_geomint.barostats.langevin_piston import LangevinPiston
 from openmm_geomint.box.stencil import DEFAULT_STRAIN_STEP
 from openmm_geomint.inputs.quantities import Quantity
 from openmm_geomint.integrators.general import GeometricIntegrator
@@ -48,13 +48,13 @@ class LangevinPistonIntegrator(GeometricIntegrator):
         *,
         friction: Quantity = DEFAULT_FRICTION,
         thermostat_interval: int | None = None,
-        cell: str = DEFAULT_CELL,
+        cell: str | None = None,
         fixed_axes: str | Sequence[str] = "",
         surface_tension: Quantity | None = None,
-        barostat_friction: Quantity = DEFAULT_PISTON_FRICTION,
+        barostat_friction: Quantity | None = None,
         barostat_time: Quantity | None = None,
         barostat_mass: Quantity | None = None,
-        barostat_interval: int = DEFAULT_INTERVAL,
+        barostat_interval: int | None = None,
         scaling: str = "auto",
         strain_step: float = DEFAULT_STRAIN_STEP,
         respa: Sequence[tuple[int, int]] | None = None,
@@ -122,12 +122,12 @@ class StochasticRescalingIntegrator(GeometricIntegrator):
         *,
         thermostat_time: Quantity | None = None,
         thermostat_interval: int | None = None,
-        cell: str = DEFAULT_CELL,
+        cell: str | None = None,
         fixed_axes: str | Sequence[str] = "",
         surface_tension: Quantity | None = None,
         compressibility: Quantity | None = None,
         barostat_time: Quantity | None = None,
-        barostat_interval: int = DEFAULT_INTERVAL,
+        barostat_interval: int | None = None,
         scaling: str = "auto",
         strain_step: float = DEFAULT_STRAIN_STEP,
         respa: Sequence[tuple[int, int]] | None = None,
@@ -139,10 +139,7 @@ class StochasticRescalingIntegrator(GeometricIntegrator):
             cell=cell,
             fixed_axes=fixed_axes,
             surface_tension=surface_tension,
-            # Without a barostat, water's value has always been taken for no value.
-            compressibility=None
-            if pressure is None and compressibility == 4.5e-5
-            else compressibility,
+            compressibility=compressibility,
             time=barostat_time,
             interval=barostat_interval,
             scaling=scaling,
@@ -162,14 +159,11 @@ class StochasticRescalingIntegrator(GeometricIntegrator):
 def _unless_none(
     kind: type[Barostat], pressure: Quantity | None, **options: Any
 ) -> Barostat | None:
-    # A default that is spelt out, as it was in any release, is no request for a barostat.
-    usual: list[dict[str, Any]] = [
-        {},
-        {"interval": 20},
-        {"friction": 1} if "friction" in options else {},
-    ]
-    if pressure is None and kind(1, **options) not in (kind(1, **given) for given in usual):
+    """The barostat, or None if there is no pressure."""
+    if pressure is not None:
+        return kind(pressure, **options)
+    if kind(1, **options) != kind(1):
         raise ValueError(
             "Without a pressure there is no barostat. Give one, or leave its keywords out."
         )
-    return None if pressure is None else kind(pressure, **options)
+    return None

@@ -7,7 +7,6 @@ from typing import Any, cast
 import openmm
 from openmmtools import mcmc
 
-from openmm_geomint.barostats.base import DEFAULT_CELL, UnspecifiedCell
 from openmm_geomint.errors import SimulationError, warn
 from openmm_geomint.inputs.quantities import count, plain
 from openmm_geomint.inputs.system import is_barostat
@@ -94,8 +93,8 @@ class GeometricMove(mcmc.MCMCMove):
         scheme, period = runtime_of(integrator).recipe.scheme, integrator.program.period
         if self.n_steps % period and not hasattr(scheme, "barostat"):
             raise ValueError(f"n_steps must be a multiple of the stride, {period}, not {n_steps}.")
-        cell = getattr(getattr(scheme, "barostat", None), "cell", None)
-        self._follows_cell = isinstance(cell, UnspecifiedCell)
+        barostat = getattr(scheme, "barostat", None)
+        self._follows_cell = barostat is not None and barostat.cell is None
 
     def apply(
         self, thermodynamic_state: Any, sampler_state: Any, context_cache: Any = None
@@ -179,7 +178,7 @@ class GeometricMove(mcmc.MCMCMove):
         changes: dict[str, Any] = {}
         if barostat := getattr(scheme, "barostat", None):
             if self._follows_cell:
-                barostat = replace(barostat, cell=DEFAULT_CELL).following(system)
+                barostat = replace(barostat, cell=None).following(system)
             changes["barostat"] = replace(barostat, interval=stride)
         if longest := getattr(scheme, "thermostat_interval", 0):
             changes["thermostat_interval"] = next(

@@ -83,7 +83,7 @@ class Job:
         """Whether an earlier release would have stored this for the same integrator."""
         if record.format == 1:
             return self.point.made(record.state, record.steps_made)
-        return record.format == 2 and record.identity["integrator"] in self.point.earlier_digests()
+        return record.identity["integrator"] in self.point.earlier_digests(record.format)
 
 
 def derived_seed(seed: int, name: str, use: str) -> int:

@@ -111,14 +111,14 @@ class StatePoint:
             "initial_temperature": self._temperature,
         }
 
-    def earlier_digests(self) -> list[str]:
-        """Those that its integrator may have had in format 2, with the defaults of that time."""
-        text = re.sub(
-            r'("class": "LangevinPiston"[^}]*"friction": )0\.4', r"\g<1>1.0", self._settings
-        )
-        texts = {self._settings, text}
-        settings = (saving.with_intervals(t, n, k) for t in texts for n in (20, 25) for k in (1, 5))
-        return [_digest(text.encode()) for text in settings]
+    def earlier_digests(self, version: int) -> list[str]:
+        """Those that its integrator may have had in format 2 or 3, with the defaults of then."""
+        texts = {_spelt_out(self._settings, n) for n in (20, 50, 90)}
+        if version == 2:
+            texts = {
+                saving.with_intervals(t, n, k) for t in texts for n in (20, 25) for k in (1, 5)
+            }
+        return [_digest(text.encode()) for text in texts]
 
     def made(self, state_xml: str, steps: int) -> bool:
         """Whether a State could be this integrator's, by its scheme, its targets and its step.
@@ -149,6 +149,19 @@ class StatePoint:
         context.applyConstraints(context.getIntegrator().getConstraintTolerance())
         context.computeVirtualSites()
         context.setVelocitiesToTemperature(self._temperature, seed)
+
+
+def _spelt_out(settings: str, interval: int) -> str:
+    """Up to format 3, a recipe held the value of each default. `interval` is the barostat's."""
+    long_stride = '"interval": null' in settings and interval > 20
+    defaults = {
+        "interval": interval,
+        "cell": '"isotropic"',
+        "friction": 0.4 if long_stride else 1.0,
+    }
+    for name, value in defaults.items():
+        settings = settings.replace(f'"{name}": null', f'"{name}": {value}')
+    return settings
 
 
 def _require_portable(integrator: openmm.Integrator) -> None:

@@ -158,8 +158,6 @@ def test_settings_that_would_be_lost_are_refused():
         g.SchemeIntegrator(toy(), Own(1), 0.002)
     with pytest.raises(TypeError, match=r"Friction.rate holds .*plain numbers"):
         g.SchemeIntegrator(toy(), Friction(1 / openmm.unit.picosecond), 0.002)
-    with pytest.raises(TypeError, match="Name it advance"):
-        type("Old", (g.Langevin,), {"_lower": Friction.advance})
     g.SchemeIntegrator(toy(), Friction(np.float32(1)), 0.002)
 
 

@@ -49,7 +49,9 @@ RUNS = {
     "andersen": (False, lambda s: g.NoseAndersenIntegrator(s, 250, 60, 0.002)),
     "langevin-piston": (
         True,
-        lambda s: g.LangevinPistonIntegrator(s, 250, 60, 0.002, thermostat_interval=1),
+        lambda s: g.LangevinPistonIntegrator(
+            s, 250, 60, 0.002, thermostat_interval=1, barostat_friction=1
+        ),
     ),
     "rescaling": (True, lambda s: g.StochasticRescalingIntegrator(s, 250, 0.002, 60, **WATER)),
     # Format 1 gave this one more scratch variables than usual, and none for each atom.

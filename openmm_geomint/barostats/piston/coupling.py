@@ -37,13 +37,15 @@ class Steps(Composite):
         with builder.capture() as block:
             builder.apply(particles, Time())
         kicked = {group for group, _ in builder.last_kicks}
-        plain = not particles.thermostat or kicked == {level.group for level in particles.levels}
-        return cls(tuple(block), builder.variables.get("kT"), particles.levels * plain, particles)
+        all_kicked = kicked == {level.group for level in particles.levels}
+        outer_kicks = particles.levels if all_kicked or not particles.thermostat else ()
+        return cls(tuple(block), builder.variables.get("kT"), outer_kicks, particles)
 
     def advance(self, builder: Builder, t: Time) -> None:
         builder.add(*self.block)
 
     def around(self, stride: type[Stride], move: Propagator, interval: int) -> Propagator:
+        """These steps, with the move once in each `interval` of them."""
         return stride(self, move, interval)
 
 
@@ -53,8 +55,11 @@ class Coupling:
     def __init__(
         self, builder: Builder, barostat: str, piston: Piston, load: Load, steps: Steps
     ) -> None:
-        self._builder, self._barostat, self._load = builder, barostat, load
-        self.piston, self.temperature = piston, steps.temperature
+        self._builder = builder
+        self._barostat = barostat
+        self._load = load
+        self.piston = piston
+        self.temperature = steps.temperature
         self.virial = MeasureVirial.of(builder, piston, steps.outer_kicks)
 
     @property
@@ -79,7 +84,8 @@ class Coupling:
 
     def strain(self, amounts: Mapping[str, str]) -> None:
         """Strain the box and the molecules' centres by these expressions, and scale velocities."""
-        builder, piston = self._builder, self.piston
+        builder = self._builder
+        piston = self.piston
         amounts = {name: amounts[name] for name in piston.strains}
         action = Strain(piston) if builder.maxwellian else ScaleBox(piston)
         builder.declare(Variable("box_volume"))
@@ -100,7 +106,8 @@ class Coupling:
         """
         builder = self._builder
         builder.declare(Variable("box_volume"))
-        last = next((a for a in actions(builder.so_far)[::-1] if a.bodies), None)
+        on_bodies = [action for action in actions(builder.so_far) if action.bodies]
+        last = on_bodies[-1] if on_bodies else None
         kinetic, outward = self.virial.read(builder)
         self._load.look(builder)
         forces = {
@@ -115,6 +122,8 @@ class Coupling:
 
 @dataclass
 class StrainAtSpeed(Propagator):
+    """The piston's drift: the box, the centres and the velocities follow its momenta."""
+
     coupling: Coupling
     label = "strain"
 
@@ -125,6 +134,8 @@ class StrainAtSpeed(Propagator):
 
 @dataclass
 class PistonKick(Propagator):
+    """The piston's kick, by the difference between the inner and the outer pressure."""
+
     coupling: Coupling
     tune: TunePiston
     label = "piston kick"

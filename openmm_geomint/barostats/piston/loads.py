@@ -17,9 +17,10 @@ _OF_COMPONENT = dict(zip(("eps_x", "eps_y", "eps_z"), EXCESSES, strict=True))
 
 @dataclass(frozen=True)
 class Load:
-    """In bar, and bar nm. The energy is PV - gamma A.
+    """The external pressure (bar), and a surface tension (bar nm) if there is one.
 
-    Unequal pressures have no such energy, so their work is added up along the path.
+    Their energy is PV - gamma A. Unequal pressures have none, so their work is added up along the
+    path.
     """
 
     pressure: Pressure
@@ -27,10 +28,11 @@ class Load:
 
     @property
     def variables(self) -> list[Variable]:
-        targets = pressure_targets(self.pressure)
-        variables = [Variable("pressure", targets.pop("pressure"), energy="pressure*volume")]
-        if targets:
-            variables += [Target(name, value) for name, value in targets.items()]
+        excesses = pressure_targets(self.pressure)
+        mean = excesses.pop("pressure")
+        variables = [Variable("pressure", mean, energy="pressure*volume")]
+        if excesses:
+            variables += [Target(name, value) for name, value in excesses.items()]
             variables.append(Variable("excess_work", energy="excess_work"))
         if self.surface_tension is not None:
             gamma = BAR * self.surface_tension
@@ -47,11 +49,12 @@ class Load:
             pressure = f"(pressure + {_OF_COMPONENT[component]})"
         force = f"{np.trace(strain):g}*{pressure}*box_volume"
         if component == "eps_area":
-            force = f"({force} - 2*surface_tension*{builder.measure(Area())[0]})"
+            (area,) = builder.measure(Area())
+            force = f"({force} - 2*surface_tension*{area})"
         return force
 
     def book_work(self, builder: Builder, amounts: Mapping[str, str]) -> None:
-        """After the box has been strained by these amounts."""
+        """Keep the load's energy up to date, after the box has been strained by these amounts."""
         if isinstance(self.pressure, Sequence):
             work = " + ".join(f"{_OF_COMPONENT[name]}*{eps}" for name, eps in amounts.items())
             midway = f"box_volume*exp(-({' + '.join(amounts.values())})/2)"

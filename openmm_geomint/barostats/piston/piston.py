@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from operator import itemgetter, mul
+from operator import mul
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from openmm_geomint.algebra.host import Action
 from openmm_geomint.box import shapes
 from openmm_geomint.box.cell import Cell
-from openmm_geomint.box.lattice import Triangle, triangle
+from openmm_geomint.box.lattice import ZERO, Triangle, triangle
 from openmm_geomint.box.stencil import VirialStencil
 from openmm_geomint.inputs.bodies import Bodies, bodies_of
 from openmm_geomint.inputs.system import Array, SystemFacts
@@ -25,11 +25,12 @@ class Reading(NamedTuple):
 
 
 class Piston:
-    """Each component k strains the box and the centres at the rate E_k p_k/W_k.
+    """The constants of a piston: its bodies, and each component's strain, drag and weight.
 
-    An isotropic piston has the one component eps = ln(V)/d. All velocities feel the friction
-    sum(a_k p_k/W_k). With `mtk` the a_k give the weight V^N dV, whether or not the total momentum
-    is held at zero. Without it they only keep the measure, as under Andersen's piston.
+    Each component k strains the box and the centres at the rate E_k p_k/W_k. An isotropic piston
+    has the one component eps = ln(V)/d. All velocities feel the friction sum(a_k p_k/W_k). With
+    `mtk` the a_k give the weight V^N dV, whether or not the total momentum is held at zero. Without
+    it they only keep the measure, as under Andersen's piston.
     """
 
     def __init__(
@@ -46,28 +47,33 @@ class Piston:
                 "A barostat needs a periodic System, and no force of this one is periodic. Use "
                 "nonbondedMethod=PME or CutoffPeriodic, or an integrator at constant volume."
             )
+        d = facts.dimensions
+        self.dimensions = d
         self.bodies = bodies_of(facts, scaling).sampled
-        self.dimensions = d = facts.dimensions
         self.strains = shapes.components(cell, fixed_axes, d)
         self.stencil = VirialStencil(self.bodies, tuple(self.strains.values()), strain_step)
-        free = self.bodies.count - facts.removes_momentum
+        free = self.bodies.count - 1 if facts.removes_momentum else self.bodies.count
         if free < 1:
             raise ValueError(
                 "The barostat has no freely moving molecule to push on. Add solvent, or remove "
                 "the CMMotionRemover, or use scaling='atoms' on a System without constraints."
             )
         self.inertia = d * (self.bodies.count + 1)
-        powers = (self.bodies.count + 1 if mtk else free) + shapes.shape_weights(cell, d)
-        self._drags = powers / facts.degrees_of_freedom
+        power_of_volume = self.bodies.count + 1 if mtk else free
+        powers_of_edges = power_of_volume + shapes.shape_weights(cell, d)
+        self._drags = powers_of_edges / facts.degrees_of_freedom
         self.drags = {name: self.drag(strain) for name, strain in self.strains.items()}
         self.weights = {name: self.weight(strain) for name, strain in self.strains.items()}
-        # Each element of a strain is 1 in at most one component, and 0 in the others.
-        columns = zip(*map(triangle, self.stencil.strains), strict=True)
-        self._elements = itemgetter(*((*column, 1).index(1) for column in columns))
+        # For each component, the elements of a Triangle in which its strain is 1.
+        self._elements = [np.flatnonzero(triangle(E)).tolist() for E in self.strains.values()]
 
     def strain(self, amounts: Sequence[float]) -> Triangle:
-        strain: Triangle = self._elements((*map(float, amounts), 0.0))
-        return strain
+        """The total strain, for an amount of each component."""
+        total = list(ZERO)
+        for amount, elements in zip(amounts, self._elements, strict=True):
+            for element in elements:
+                total[element] = float(amount)
+        return tuple(total)
 
     def speed_up(self, amounts: Sequence[float]) -> float:
         """The factor by which that strain multiplies the velocities."""
@@ -82,12 +88,16 @@ class Piston:
         return float(np.sum(strain**2)) / self.dimensions
 
     def velocity(self, name: str) -> str:
+        """An expression for p_k/W_k."""
         weight = self.weights[name]
-        return f"(p_{name}/{'piston_mass' if weight == 1 else f'({weight!r}*piston_mass)'})"
+        mass = "piston_mass" if weight == 1 else f"({weight!r}*piston_mass)"
+        return f"(p_{name}/{mass})"
 
 
 @dataclass(frozen=True)
 class PistonAction(Action):
+    """Work in Python that strains a piston's bodies."""
+
     piston: Piston
 
     @property
@@ -113,7 +123,7 @@ class ScaleBox(PistonAction):
 
 
 class Strain(PistonAction):
-    """The same, with the velocities scaled as those amounts require."""
+    """Strains the box and the centres, and scales the velocities. Returns the volume."""
 
     reads = writes = frozenset({"x", "v", "box"})
 
@@ -127,6 +137,8 @@ class Strain(PistonAction):
 
 
 class Area(Action):
+    """Measures the box's area in the xy plane."""
+
     reads = frozenset({"box"})
     measurement = True
 

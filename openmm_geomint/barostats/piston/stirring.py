@@ -23,13 +23,17 @@ def stirring(weights: Mapping[str, float], chain: Chain) -> list[Propagator]:
     """
     # It fades far from equilibrium, where the volume's rush would otherwise deform the cell.
     rate = f"{chain.velocities[-1]}/(1 + ({chain.warmth}/2)^4)"
-    pairs = pairwise(weights)
-    turns = [_Turn(f"p_{a}", f"p_{b}", (weights[a] / weights[b]) ** 0.5, rate) for a, b in pairs]
+    turns = []
+    for first, second in pairwise(weights):
+        ratio = (weights[first] / weights[second]) ** 0.5
+        turns.append(_Turn(f"p_{first}", f"p_{second}", ratio, rate))
     return [Trotter(*turns)] if turns else []
 
 
 @dataclass
 class _Turn(Propagator):
+    """A rotation of two momenta. `ratio` is the root of the first one's mass over the second's."""
+
     first: str
     second: str
     ratio: float
@@ -40,7 +44,9 @@ class _Turn(Propagator):
         return f"turn {self.first} and {self.second} into each other"
 
     def advance(self, builder: Builder, t: Time) -> None:
-        p, q, r = self.first, self.second, repr(self.ratio)
+        p = self.first
+        q = self.second
+        r = repr(self.ratio)
         angle = builder.let(f"{t}*{self.rate}")
         turned = builder.let(f"{p}*cos({angle}) + {r}*{q}*sin({angle})")
         builder.assign(q, f"{q}*cos({angle}) - {p}*sin({angle})/{r}")

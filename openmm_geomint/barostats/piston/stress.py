@@ -28,7 +28,7 @@ from openmm_geomint.inputs.system import Array
 
 REFERENCE = tuple(f"reference_{'abc'[i]}{'xyz'[j]}" for i, j in zip(*LOWER, strict=True))
 DEFORMATION = tuple(f"deformation_{'xyz'[i]}{'xyz'[j]}" for i, j in zip(*LOWER, strict=True))
-# Of a principal stretch's logarithm from their mean. No solid is elastic that far.
+# How far the logarithm of a principal stretch may lie from their mean. No solid is elastic so far.
 _MOST_DISTORTION = 0.3
 
 _F = {(int(i), int(j)): name for i, j, name in zip(*LOWER, DEFORMATION, strict=True)}
@@ -38,7 +38,7 @@ _V0 = "reference_ax*reference_by*reference_cz"
 
 @dataclass(frozen=True)
 class Stress(Load):
-    """`pressure` is a symmetric 3x3 tensor."""
+    """An external pressure that is a symmetric 3x3 tensor (bar)."""
 
     @property
     def variables(self) -> list[Variable]:
@@ -88,17 +88,20 @@ def _deformation(reference: Array, box: Array, last: Array) -> Array:
 
 
 class _Deformation(Action):
-    """Until a reference cell is set, the box becomes it."""
+    """Measures F. If there is no reference cell yet, the box becomes it."""
 
     reads = frozenset({"box"})
 
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
-        stress, reference, last = inputs[:6], matrix(inputs[6:12]), matrix(inputs[12:])
+        stress = inputs[:6]
+        reference = matrix(inputs[6:12])
+        last = matrix(inputs[12:])
         if not reference.any():
             return *cell.box, *last[LOWER]
         F = _deformation(reference, matrix(cell.box), last)
         stretches = np.log(np.linalg.svd(F, compute_uv=False))
-        if any(stress) and np.abs(stretches - stretches.mean()).max() > _MOST_DISTORTION:
+        distortion = np.abs(stretches - stretches.mean()).max()
+        if any(stress) and distortion > _MOST_DISTORTION:
             raise SimulationError(
                 "The cell keeps deforming under the stress: it is strained by more than "
                 f"{_MOST_DISTORTION:.0%} from its reference cell. A liquid, or a solid beyond its "
@@ -106,7 +109,7 @@ class _Deformation(Action):
                 "or a smaller stress. If a solid has changed its structure, set "
                 "integrator.reference_cell to the present box."
             )
-        return *inputs[6:12], *F[LOWER]
+        return *reference[LOWER], *F[LOWER]
 
     def __str__(self) -> str:
         return "deformation_from_the_reference_cell"

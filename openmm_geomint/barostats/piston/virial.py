@@ -22,7 +22,7 @@ from openmm_geomint.inputs.bodies import Bodies
 
 @dataclass(frozen=True)
 class MeasureVirial(Action):
-    """Returns the volume, sum(m v^2) and the virials. Until the next strain they cost nothing."""
+    """Measures the volume, sum(m v^2) and the virials. A repeat is free until the next strain."""
 
     piston: Piston
     _stencil: VirialStencil
@@ -32,10 +32,11 @@ class MeasureVirial(Action):
     @classmethod
     def of(cls, builder: Builder, piston: Piston, kicks: tuple[Level, ...]) -> "MeasureVirial":
         joined = bool(kicks) and builder.joins
-        reads = builder.maxwellian or joined
-        return cls(
-            piston, replace(piston.stencil, kicks=kicks * reads, joined=joined, kinetic=reads)
-        )
+        if builder.maxwellian or joined:
+            stencil = replace(piston.stencil, kicks=kicks, joined=joined)
+        else:
+            stencil = replace(piston.stencil, kinetic=False)
+        return cls(piston, stencil)
 
     @property
     def stencil(self) -> VirialStencil:
@@ -48,14 +49,19 @@ class MeasureVirial(Action):
     @property
     def take_kick(self) -> list[Propagator]:
         """What has to stand between a time step and the first strain."""
-        return [_TakeKick()] * self.stencil.joined
+        return [_TakeKick()] if self.stencil.joined else []
 
     def read(self, builder: Builder) -> Reading:
-        kinetic, *virials = (builder.temporary() for _ in range(1 + len(self.stencil.strains)))
+        """Measure here, and return the particles' outward push on each component."""
+        kinetic = builder.temporary()
+        virials = [builder.temporary() for _ in self.stencil.strains]
         builder.call(self, outputs=("box_volume", kinetic, *virials))
-        kinetic = kinetic if builder.maxwellian else "(dof*kT)"
-        pairs = zip(self.piston.drags.items(), virials, strict=True)
-        return Reading(kinetic, {name: f"{a!r}*{kinetic} + {W}" for (name, a), W in pairs})
+        if not builder.maxwellian:
+            kinetic = "(dof*kT)"
+        pushes = {}
+        for (name, drag), virial in zip(self.piston.drags.items(), virials, strict=True):
+            pushes[name] = f"{drag!r}*{kinetic} + {virial}"
+        return Reading(kinetic, pushes)
 
     @property
     def evaluations(self) -> Sequence[Groups]:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import openmm
 from openmm import unit
 
-from openmm_geomint.barostats.base import DEFAULT_INTERVAL
 from openmm_geomint.barostats.nose_andersen import AndersenPiston, NoseAndersen
 from openmm_geomint.box.stencil import DEFAULT_STRAIN_STEP
 from openmm_geomint.inputs.quantities import Quantity, count, number
@@ -162,7 +161,7 @@ class NoseAndersenIntegrator(SchemeIntegrator):
         thermostat_position: str = "middle",
         barostat_time: Quantity | None = None,
         barostat_mass: Quantity | None = None,
-        barostat_interval: int = DEFAULT_INTERVAL,
+        barostat_interval: int | None = None,
         scaling: str = "auto",
         strain_step: float = DEFAULT_STRAIN_STEP,
         respa: Sequence[tuple[int, int]] | None = None,
