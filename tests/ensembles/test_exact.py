@@ -8,7 +8,13 @@ from support.contexts import BAR, K_B, context_for, masses, positions, velocitie
 from support.statistics import assert_agrees, estimate, sample
 from support.systems import periodic_system
 
-from openmm_geomint import MTKIntegrator, NoseHooverChainIntegrator, compute_pressure, models
+from openmm_geomint import (
+    LangevinPistonIntegrator,
+    MTKIntegrator,
+    NoseHooverChainIntegrator,
+    compute_pressure,
+    models,
+)
 
 KT, P = 2.5, 0.7
 PAPER = {"barostat_interval": 1, "thermostat_position": "ends"}
@@ -43,6 +49,17 @@ def test_ideal_gas_has_the_mean_volume_of_n_plus_one(form, remove_momentum):
     volumes = gas_volumes(system, start, 800, **FORMS[form]) * P / KT
     # A wrong power of V would move the mean by 1.
     assert_agrees("PV/kT", estimate(volumes), 4, resolves=0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [MTKIntegrator, LangevinPistonIntegrator])
+def test_so_it_has_at_the_default_settings(kind):
+    system = periodic_system([10, 20, 30, 40], 2.6)
+    system.addForce(openmm.CMMotionRemover())
+    integrator = kind(system, KT / K_B, P / BAR, 0.004)
+    context = context_for(system, integrator, np.random.default_rng(1).random((4, 3)), KT / K_B)
+    volumes = sample(integrator, lambda: volume(context), 2000, 250, 2000) * P / KT
+    assert_agrees("PV/kT", estimate(volumes), 5, resolves=0.5)
 
 
 @pytest.mark.extended

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
-from support.contexts import context_for, positions, velocities
+from scipy.integrate import solve_ivp
+from support.contexts import K_B, context_for, masses, positions, velocities
 from support.schemes import RESPA, TOY_POSITIONS, assert_same, toy
+from support.systems import periodic_system
 
 import openmm_geomint as g
 
@@ -84,3 +86,50 @@ def test_a_checkpoint_from_mid_stride_loads_under_another_interval():
         assert target.get_variable("p_eta1") == source.get_variable("p_eta1") != 0
         target.step(12)
         assert target.conserved_energy()._value == pytest.approx(energy, abs=0.01)
+
+
+def _free_particles_in_a_held_box(build, steps_before):
+    """With no forces, only the thermostat changes the velocities."""
+    system = periodic_system([10, 20, 30, 40], 3)
+    integrator = build(system)
+    context = context_for(system, integrator, TOY_POSITIONS, 250)
+    integrator.step(steps_before)
+    integrator.barostat_active = False
+    context.setVelocitiesToTemperature(400, 2)
+    return system, integrator, context
+
+
+@pytest.mark.parametrize("steps_before", [0, 1800])
+@pytest.mark.parametrize("cell", ["isotropic", "semi-isotropic"])
+def test_the_default_chain_beside_a_barostat_acts_for_the_whole_time(cell, steps_before):
+    system, integrator, context = _free_particles_in_a_held_box(
+        lambda s: g.MTKIntegrator(s, 250, 5, 0.001, cell=cell), steps_before
+    )
+    kT, dof = K_B * 250, 12
+    Q = kT * 0.1**2 * np.array([dof, 1, 1])
+
+    def twice_kinetic():
+        return masses(system) @ np.sum(velocities(context) ** 2, axis=1)
+
+    def rates(t, y):
+        kinetic, p = y[0], y[1:]
+        v = p / Q
+        forces = np.array([kinetic - dof * kT, *(p[:2] * v[:2] - kT)])
+        return [-2 * v[0] * kinetic, *(forces - p * [v[1], v[2], 0])]
+
+    first = [twice_kinetic(), *(integrator.get_variable(f"p_eta{k}") for k in (1, 2, 3))]
+    integrator.step(150)
+    exact = solve_ivp(rates, (0, 0.15), first, rtol=1e-10, atol=1e-12).y[0, -1]
+    assert abs(exact / first[0] - 1) > 0.05
+    assert twice_kinetic() == pytest.approx(exact, rel=1e-4)
+
+
+@pytest.mark.usefixtures("silenced")
+@pytest.mark.parametrize("cell", ["isotropic", "semi-isotropic"])
+def test_the_default_friction_beside_a_barostat_acts_for_the_whole_time(cell):
+    _, integrator, context = _free_particles_in_a_held_box(
+        lambda s: g.LangevinPistonIntegrator(s, 250, 5, 0.002, cell=cell), 0
+    )
+    first = velocities(context)
+    integrator.step(150)
+    assert_same(velocities(context), first * np.exp(-0.3))
