@@ -1,19 +1,15 @@
 """Shifts pair energies to zero at their cutoff, so that an energy difference gives the virial."""
 
 import copy
-import itertools
 import math
 from collections.abc import Iterator
 
-import numpy as np
 import openmm
-from openmm import _openmm as raw
 
 from openmm_geomint.forces.jumps import EWALD, INSIDE, at_distance, cutoff_of, has_term, jumps
+from openmm_geomint.forces.pairs import COULOMB, Parameters, pair_force
 from openmm_geomint.inputs import system as reading
 from openmm_geomint.inputs.quantities import plain
-
-_COULOMB = 138.93545764438198
 
 
 def shift_cutoffs(system: openmm.System) -> None:
@@ -61,13 +57,20 @@ def _shifts(force: openmm.Force, system: openmm.System) -> Iterator[openmm.Force
     if isinstance(force, openmm.NonbondedForce):
         if jumps(force, system):
             energy = "4*sqrt(epsilon1*epsilon2)*s^6*(s^6 - 1); s = (sigma1 + sigma2)/(2*r)"
-            pairs = _as_custom(force, energy, {"sigma": 1, "epsilon": 2})
+            pairs = pair_force(
+                force, energy, Parameters.of_particles(force, "sigma", "epsilon"), cutoff_of(force)
+            )
             yield _shifted(pairs, force.getName(), force.getUseDispersionCorrection())
         if force.getNonbondedMethod() in EWALD and has_term(force, 0):
             tolerance, given = force.getEwaldErrorTolerance(), plain(force.getPMEParameters()[0])
             alpha = math.sqrt(-math.log(2 * tolerance)) / cutoff_of(force)
             alpha = alpha if force.getNonbondedMethod() == force.Ewald else float(given or alpha)
-            pairs = _as_custom(force, f"{_COULOMB}*q1*q2*erfc({alpha!r}*r)/r", {"q": 0})
+            pairs = pair_force(
+                force,
+                f"{COULOMB}*q1*q2*erfc({alpha!r}*r)/r",
+                Parameters.of_particles(force, "q"),
+                cutoff_of(force),
+            )
             yield _shifted(pairs, f"the charges of {force.getName()}", tail=False)
     elif isinstance(force, openmm.CustomNonbondedForce):
         if jumps(force, system):
@@ -93,31 +96,4 @@ def _shifted(pairs: openmm.CustomNonbondedForce, name: str, tail: bool) -> openm
     pairs.setEnergyFunction(at_distance(pairs.getEnergyFunction(), INSIDE * cutoff, main))
     pairs.setUseLongRangeCorrection(tail)
     pairs.setName(f"{reading.SHIFT_NAME} of {name}")
-    return pairs
-
-
-def _as_custom(
-    force: openmm.NonbondedForce, energy: str, columns: dict[str, int]
-) -> openmm.CustomNonbondedForce:
-    """`columns` names some of the charge, sigma and epsilon, which follow their offsets."""
-    count, get = force.getNumParticleParameterOffsets(), raw.NonbondedForce_getParticleParameters
-    # Each is a sum of terms: the particle's own value, and one for each parameter of an offset.
-    terms = {"1": np.array([get(force, i) for i in range(force.getNumParticles())])}
-    for parameter, particle, *scales in map(force.getParticleParameterOffset, range(count)):
-        terms.setdefault(parameter, np.zeros_like(terms["1"]))[particle] += scales
-    for name, end in itertools.product(columns, "12"):
-        parts = (f"{factor}*{name}_{k}_{end}" for k, factor in enumerate(terms))
-        energy += f"; {name}{end} = {' + '.join(parts)}"
-    pairs = openmm.CustomNonbondedForce(energy)
-    for k, name in itertools.product(range(len(terms)), columns):
-        pairs.addPerParticleParameter(f"{name}_{k}_")
-    for name in list(terms)[1:]:
-        pairs.addGlobalParameter(name, reading.parameters_of(force)[name])
-    for row in np.hstack([term[:, list(columns.values())] for term in terms.values()]).tolist():
-        pairs.addParticle(row)
-    for i in range(force.getNumExceptions()):
-        pairs.addExclusion(*raw.NonbondedForce_getExceptionParameters(force, i)[:2])
-    periodic = force.usesPeriodicBoundaryConditions()
-    pairs.setNonbondedMethod(pairs.CutoffPeriodic if periodic else pairs.CutoffNonPeriodic)
-    pairs.setCutoffDistance(cutoff_of(force))
     return pairs

@@ -1,17 +1,12 @@
 """The usual surrogate for fixed charges: the pair force, switched off at short range."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 import openmm
 from openmm import unit
 
+from openmm_geomint.forces.pairs import COULOMB, Parameters, excluded_pairs, pair_force
 from openmm_geomint.inputs.quantities import Quantity, number, plain, positive
-from openmm_geomint.inputs.system import Array, model_forces, require_system
-
-_COULOMB = 138.93545764438198
-_NAMES = ("charge", "sigma", "epsilon")
+from openmm_geomint.inputs.system import model_forces, require_system
 
 
 def short_range_forces(
@@ -66,40 +61,37 @@ def short_range_forces(
     return parts + [force for force in forces if isinstance(force, openmm.CustomNonbondedForce)]
 
 
-def _pairs(source: Any, start: float, end: float) -> openmm.CustomNonbondedForce:
-    force = openmm.CustomNonbondedForce("")
-    force.setName("short-range pairs")
-    rows, definitions = _parameters(source, "Particle", force, force.addPerParticleParameter)
+def _pairs(source: openmm.NonbondedForce, start: float, end: float) -> openmm.Force:
     coulomb, attraction, repulsion = (_switched(power, start, end) for power in (1, 6, 12))
-    terms = [
-        f"{_COULOMB!r}*charge1*charge2*{coulomb} + depth*s6*(s6*{repulsion} - {attraction})",
-        "depth = 4*sqrt(epsilon1*epsilon2); s6 = ((sigma1 + sigma2)/2)^6",
+    lines = [
+        f"{COULOMB!r}*q1*q2*{coulomb} + depth*s6*(s6*{repulsion} - {attraction})",
+        "depth = 4*sqrt(epsilon1*epsilon2)",
+        "s6 = ((sigma1 + sigma2)/2)^6",
         f"x = max(0, r - {start!r})",
-        *(line.format(i) for i in (1, 2) for line in definitions),
     ]
-    force.setEnergyFunction("; ".join(terms))
-    periodic = source.usesPeriodicBoundaryConditions()
-    force.setNonbondedMethod(force.CutoffPeriodic if periodic else force.CutoffNonPeriodic)
-    force.setCutoffDistance(end)
-    for row in rows.tolist():
-        force.addParticle(row)
-    for i in range(source.getNumExceptions()):
-        force.addExclusion(*source.getExceptionParameters(i)[:2])
+    parameters = Parameters.of_particles(source, "q", "sigma", "epsilon")
+    force = pair_force(source, "; ".join(lines), parameters, end)
+    force.setName("short-range pairs")
     return force
 
 
-def _exceptions(source: Any) -> list[openmm.CustomBondForce]:
-    force = openmm.CustomBondForce("")
+def _exceptions(source: openmm.NonbondedForce) -> list[openmm.CustomBondForce]:
+    parameters = Parameters.of_exceptions(source, "q", "sigma", "epsilon")
+    energy = f"{COULOMB!r}*q/r + 4*epsilon*((sigma/r)^12 - (sigma/r)^6)"
+    force = openmm.CustomBondForce(energy + parameters.definitions(("",)))
     force.setName("short-range exceptions")
-    rows, definitions = _parameters(source, "Exception", force, force.addPerBondParameter)
-    energy = f"{_COULOMB!r}*charge/r + 4*epsilon*((sigma/r)^12 - (sigma/r)^6)"
-    force.setEnergyFunction("; ".join([energy, *(line.format("") for line in definitions)]))
+    for name in parameters.names:
+        force.addPerBondParameter(name)
+    for name, default in parameters.offsets.items():
+        force.addGlobalParameter(name, default)
     force.setUsesPeriodicBoundaryConditions(
         source.usesPeriodicBoundaryConditions()
         and source.getExceptionsUsePeriodicBoundaryConditions()
     )
-    for i in np.flatnonzero(rows[:, 0::3].any(axis=1) | rows[:, 2::3].any(axis=1)).tolist():
-        force.addBond(*source.getExceptionParameters(i)[:2], rows[i].tolist())
+    pairs = excluded_pairs(source)
+    rows = parameters.rows
+    for i in np.flatnonzero(parameters.any("q") | parameters.any("epsilon")):
+        force.addBond(*pairs[i], rows[i].tolist())
     return [force] if force.getNumBonds() else []
 
 
@@ -110,38 +102,3 @@ def _switched(n: int, start: float, end: float) -> str:
     b = n * ((n + 3) * end - (n + 1) * start) / (end ** (n + 2) * width**3)
     shift = end**-n - width**3 * (a / 3 + b * width / 4)
     return f"(1/r^{n} - x^3*({a / 3!r} + {b / 4!r}*x) - ({shift!r}))"
-
-
-def _parameters(
-    source: Any, kind: str, force: Any, declare: Callable[[str], int]
-) -> tuple[Array, list[str]]:
-    """Declare the parameters of each "Particle" or "Exception", and return their values.
-
-    Each global parameter with offsets adds three columns. The definitions that add them up have
-    a {0} where the number of a particle in its pair goes.
-    """
-    get = getattr(source, f"get{kind}Parameters")
-    bases = [[float(plain(x)) for x in get(i)[-3:]] for i in range(_count(source, kind))]
-    get = getattr(source, f"get{kind}ParameterOffset")
-    offsets = [get(i) for i in range(_count(source, f"{kind}ParameterOffset"))]
-    switches = sorted({offset[0] for offset in offsets})
-    rows = np.zeros((len(bases), 1 + len(switches), 3))
-    rows[:, 0] = np.reshape(bases, (-1, 3))
-    for name, index, *scales in offsets:
-        rows[index, 1 + switches.index(name)] += scales
-    for i in range(source.getNumGlobalParameters()):
-        if (name := source.getGlobalParameterName(i)) in switches:
-            force.addGlobalParameter(name, source.getGlobalParameterDefaultValue(i))
-    for suffix in [f"_{k}_" for k in range(1 + len(switches))] if switches else [""]:
-        for name in _NAMES:
-            declare(name + suffix)
-    factors = list(enumerate(["1", *switches]))
-    definitions = [
-        f"{name}{{0}} = " + " + ".join(f"{factor}*{name}_{k}_{{0}}" for k, factor in factors)
-        for name in _NAMES
-    ]
-    return rows.reshape(-1, 3 * len(factors)), definitions if switches else []
-
-
-def _count(source: Any, kind: str) -> int:
-    return int(getattr(source, f"getNum{kind}s")())
