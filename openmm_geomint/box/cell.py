@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import openmm
 from openmm import _openmm as raw
@@ -11,7 +12,7 @@ from openmm_geomint.box.lattice import BLOWN_UP, ZERO, Triangle, compose, expm1,
 from openmm_geomint.box.reading import read_triangle
 from openmm_geomint.box.stencil import Probe, VirialStencil, probe_at
 from openmm_geomint.errors import SimulationError
-from openmm_geomint.forces.virial import CENTRE, LINEAR, MODE, answering
+from openmm_geomint.forces.virial import LINEAR, MODE, answering
 from openmm_geomint.inputs.bodies import Bodies
 from openmm_geomint.inputs.system import Array, SystemFacts
 
@@ -97,9 +98,13 @@ class Cell(ABC):
         """Have any `virial_force` call its model here, and answer further strains from that."""
         if MODE not in self._facts.parameters:
             return nullcontext()
-        with answering(self._context, CENTRE):
+        return self._extrapolating(stencil, mode)
+
+    @contextmanager
+    def _extrapolating(self, stencil: VirialStencil, mode: int) -> Iterator[None]:
+        with answering(self._context, mode):
             self._probe(stencil, Probe(ZERO), None)
-        return answering(self._context, mode)
+            yield
 
     @abstractmethod
     def commit(self) -> None:

@@ -12,6 +12,7 @@ from openmm_geomint.box import shapes
 from openmm_geomint.box.cell import RectangularOnly
 from openmm_geomint.box.host import HostCell
 from openmm_geomint.box.lattice import tiltable
+from openmm_geomint.box.model_check import check_models
 from openmm_geomint.box.reading import (
     group_mask,
     read_box,
@@ -23,6 +24,7 @@ from openmm_geomint.box.reading import (
 from openmm_geomint.box.rounding import check_rounding
 from openmm_geomint.box.stencil import DEFAULT_STRAIN_STEP, VirialStencil
 from openmm_geomint.forces.advice import on_fixed_places, on_plain_cutoffs
+from openmm_geomint.forces.virial import MODE
 from openmm_geomint.inputs.bodies import Bodies, bodies_of
 from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, ROOM_KT, Quantity, plain
 from openmm_geomint.inputs.system import Array, SystemFacts, read_system
@@ -136,7 +138,11 @@ def _facts(context: openmm.Context, caller: str) -> SystemFacts:
         facts = read_system(context.getSystem())
     if not facts.periodic:
         raise ValueError("The System is not periodic, so it has no volume and no pressure.")
+    if MODE in facts.parameters:
+        # The probes reuse the model's last result, which may be from other weights.
+        context.getState(forces=True, groups=group_mask(context))
     if context not in _CHECKED:
+        check_models(context, facts)
         _CHECKED.add(context)
         on_fixed_places(context)
         check_rounding(context, facts, DEFAULT_STRAIN_STEP, ROOM_KT)

@@ -1,12 +1,14 @@
 """A PythonForce for a potential that knows its own virial.
 
-The barostats find the pressure from energies at small strains. While they do, a parameter tells
-this Force to answer from its last forces and virial, and so the model is not called again.
+The barostats find the pressure from energies at small strains. While they do, a Context parameter
+points this Force to a Query, which it answers from one call of the model.
 """
 
+import itertools
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import openmm
@@ -16,9 +18,51 @@ from openmm_geomint.inputs.quantities import plain
 from openmm_geomint.inputs.system import Array
 
 MODE = "virialForceMode"
-# Call the model; call it unless nothing has changed; extrapolate from that call, to first order;
-# to second order, for one more call in each direction; give no energy at all.
-CALL, CENTRE, LINEAR, QUADRATIC, ABSENT = range(5)
+"""The Context parameter: the number of a Query, or 0."""
+
+# The modes of a Query.
+CALL = 0
+"""Call the model."""
+RECALL = 1
+"""Call it, unless its last call was for the same positions, box and parameters."""
+LINEAR = 2
+"""Answer the first evaluation as RECALL does, and extrapolate from that to first order."""
+QUADRATIC = 3
+"""Extrapolate to second order, for one more call in each direction."""
+ABSENT = 4
+"""Give no energy at all."""
+
+_SAME_PLACE = 1e-10
+
+
+@dataclass
+class Result:
+    """One call of a model."""
+
+    positions: Array
+    box: Array
+    parameters: dict[str, float]
+    energy: float
+    forces: Array
+    virial: Array
+    recalled: bool = False
+    """Whether a report has used it, and thereby made the integrator drop its forces."""
+
+
+@dataclass
+class Query:
+    """How the models of one Context answer. Contexts share a model, and may run in threads."""
+
+    mode: int
+    results: dict["Model", Result] = field(default_factory=dict)
+    """Each model's latest result, or the one that it extrapolates from."""
+    bends: dict["Model", tuple[Array, float]] = field(default_factory=dict)
+    """A strain from that result, and the second-order change of the energy there."""
+
+
+_QUERIES: dict[int, Query] = {}
+_NUMBERS = itertools.count(1)
+_STEPPING: list[None] = []
 
 
 def virial_force(
@@ -49,59 +93,87 @@ def virial_force(
 
 
 @contextmanager
-def answering(context: openmm.Context, mode: int) -> Iterator[None]:
+def answering(context: openmm.Context, mode: int) -> Iterator[Query]:
     """Put any such Force of the Context in this mode."""
-    present = MODE in context.getParameters()
+    query = Query(mode)
+    if MODE not in context.getParameters():
+        yield query
+        return
+    before = context.getParameter(MODE)
+    number = next(_NUMBERS)
+    _QUERIES[number] = query
     try:
-        if present:
-            context.setParameter(MODE, mode)
+        context.setParameter(MODE, number)
+        yield query
+    finally:
+        context.setParameter(MODE, before)
+        del _QUERIES[number]
+
+
+@contextmanager
+def stepping() -> Iterator[None]:
+    """Mark a call of `step`, which gets back the forces that a report made the integrator drop."""
+    _STEPPING.append(None)
+    try:
         yield
     finally:
-        if present:
-            context.setParameter(MODE, CALL)
-
-
-class _Result(NamedTuple):
-    positions: Array
-    box: Array
-    parameters: dict[str, float]
-    energy: float
-    forces: Array
-    virial: Array
+        _STEPPING.pop()
 
 
 class Model:
-    """A System's XML holds a pickle of this, so its name and its `function` are a stored format."""
+    """The function of a `virial_force`, as its PythonForce calls it.
+
+    A System's XML holds a pickle of this, so its name and its `function` are a stored format.
+    """
+
+    _last: Result | None = None
 
     def __init__(self, function: Callable[[openmm.State], tuple[Any, Any, Any]]) -> None:
         self.function = function
 
-    _last: _Result | None = None
-    _bend: tuple[Array, float] | None = None
-    """A strain from the last result, and the second-order change of the energy there."""
+    def __getstate__(self) -> dict[str, Any]:
+        return {"function": self.function}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.function = state["function"]
 
     def __call__(self, state: openmm.State) -> tuple[float, Array]:
-        parameters, last = dict(state.getParameters()), self._last
-        mode = parameters.pop(MODE)
-        x, box = plain(state.getPositions(True)), plain(state.getPeriodicBoxVectors(True))
-        if mode == ABSENT:
+        parameters = dict(state.getParameters())
+        query = _QUERIES.get(int(parameters.pop(MODE))) or Query(CALL)
+        x = plain(state.getPositions(True))
+        box = plain(state.getPeriodicBoxVectors(True))
+        if query.mode == ABSENT:
             return 0.0, np.zeros_like(x)
-        if last is None or mode == CALL or (mode == CENTRE and _differs(last, x, box, parameters)):
-            last = self._last = _Result(x, box, parameters, *self._call(state, x))
-            self._bend = None
-            return last.energy, last.forces
-        strain, slip = _displacement(last, x, box)
-        change = -np.sum(last.virial * strain) - np.sum(last.forces * slip)
-        if mode == QUADRATIC and np.abs(strain).max() > 1e-9:
-            known, bend = self._bend or (np.zeros((3, 3)), 0.0)
+        if query.mode in (LINEAR, QUADRATIC) and self in query.results:
+            return self._extrapolate(query, state, x, box)
+
+        result = self._last
+        if result is None or not (_may_reuse(result, query) and _fits(result, x, box, parameters)):
+            result = Result(x, box, parameters, *self._call(state, x))
+            self._last = result
+        if query.mode == RECALL:
+            result.recalled = True
+        query.results[self] = result
+        return result.energy, result.forces
+
+    def _extrapolate(
+        self, query: Query, state: openmm.State, x: Array, box: Array
+    ) -> tuple[float, Array]:
+        centre = query.results[self]
+        strain, slip = _displacement(centre, x, box)
+        change = -np.sum(centre.virial * strain) - np.sum(centre.forces * slip)
+        if query.mode == QUADRATIC and np.abs(strain).max() > 1e-9:
+            known, bend = query.bends.get(self, (np.zeros((3, 3)), 0.0))
             share = np.sum(strain * known) / (np.sum(known**2) or 1)
-            if np.abs(strain - share * known).max() > 0.02 * np.abs(strain).max():
+            new_direction = np.abs(strain - share * known).max() > 0.02 * np.abs(strain).max()
+            if new_direction:
                 _, forces, virial = self._call(state, x)
                 there = -np.sum(virial * strain) - np.sum(forces * slip)
-                share, bend = 1, (there - change) / 2
-                self._bend = strain, bend
+                share = 1
+                bend = (there - change) / 2
+                query.bends[self] = strain, bend
             change += share**2 * bend
-        return last.energy + float(change), last.forces
+        return centre.energy + float(change), centre.forces
 
     def _call(self, state: openmm.State, x: Array) -> tuple[float, Array, Array]:
         result = self.function(state)
@@ -121,12 +193,21 @@ class Model:
         return energy.item(), forces, virial
 
 
-def _differs(last: _Result, x: Array, box: Array, parameters: dict[str, float]) -> bool:
+def _may_reuse(last: Result, query: Query) -> bool:
+    """A script's own getState always calls the model, whose weights it may have changed."""
+    if query.mode != CALL:
+        return True
+    return last.recalled and bool(_STEPPING)
+
+
+def _fits(last: Result, x: Array, box: Array, parameters: dict[str, float]) -> bool:
+    if parameters != last.parameters or x.shape != last.positions.shape:
+        return False
     moved = max(np.abs(part).max() for part in _displacement(last, x, box))
-    return parameters != last.parameters or not moved < 1e-10
+    return bool(moved < _SAME_PLACE)
 
 
-def _displacement(last: _Result, x: Array, box: Array) -> tuple[Array, Array]:
+def _displacement(last: Result, x: Array, box: Array) -> tuple[Array, Array]:
     """The strain since the last result, and each atom's move besides, whatever the box's basis."""
     inverse = np.linalg.inv(last.box)
     box = np.linalg.solve(np.eye(3) + np.tril(np.round(box @ inverse), -1), box)

@@ -10,6 +10,7 @@ from openmm_geomint.box.lattice import BLOWN_UP, matrix, nearest_basis
 from openmm_geomint.box.reading import read_box
 from openmm_geomint.box.shapes import ELEMENTS
 from openmm_geomint.errors import SimulationError, warn
+from openmm_geomint.forces.virial import RECALL, answering
 from openmm_geomint.inputs.bodies import SCALINGS
 from openmm_geomint.inputs.quantities import choice
 from openmm_geomint.inputs.system import Array
@@ -96,7 +97,7 @@ class LogReporter(Reporter):
     def _read(self, context: openmm.Context) -> Row:
         if self._observer is None or self._observer.context is not context:
             self._observer = Observer(context)
-        with self._observer.same_noise():
+        with self._observer.same_noise(), answering(context, RECALL):
             row = self._observer.state()
             if self._pressure == "tensor":
                 row |= self._observer.pressure_tensor(self._scaling)

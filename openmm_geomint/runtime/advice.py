@@ -8,6 +8,7 @@ import openmm
 from openmm_geomint.algebra.builder import BAROSTAT_OFF
 from openmm_geomint.algebra.expressions import RANDOM, evaluate, is_force, names
 from openmm_geomint.algebra.variables import Group
+from openmm_geomint.box.model_check import check_models
 from openmm_geomint.box.reading import is_gpu, read_positions, read_timestep, read_velocities
 from openmm_geomint.box.rounding import check_rounding
 from openmm_geomint.box.shapes import components
@@ -40,6 +41,7 @@ def on_first_step(context: openmm.Context, program: Program, store: Store) -> No
     if BAROSTAT_OFF in store:
         on_plain_cutoffs(context, isotropic=np.array_equal(program.strains, [np.diag(facts.axes)]))
         on_fixed_places(context)
+        check_models(context, facts, program.strains)
     if ("kT" not in store and not program.groups) or program.inner:
         return
     velocities = read_velocities(context) * facts.axes

@@ -19,6 +19,7 @@ from openmm_geomint.compiler.emit import emit, emitted, fingerprint
 from openmm_geomint.compiler.program import Program, compile_for
 from openmm_geomint.compiler.schedule import segment_cycle
 from openmm_geomint.errors import SimulationError
+from openmm_geomint.forces.virial import MODE, stepping
 from openmm_geomint.inputs.quantities import ROOM_KT
 from openmm_geomint.inputs.system import read_system
 from openmm_geomint.runtime import advice
@@ -255,8 +256,11 @@ class Runtime:
 
     def _advance(self, context: openmm.Context, steps: int, signals: Sized) -> int:
         self.has_run = True
+        advance = self.stepper.advance
+        if MODE in self.program.facts.parameters:
+            advance = stepping()(advance)
         try:
-            made = self.stepper.advance(context, steps, signals)
+            made = advance(context, steps, signals)
             # The other platforms notice that by themselves.
             unwatched = self.backend.platform == "Reference" and read_velocities(context).sum()
             if not math.isfinite(unwatched + self.store.sum_of_momenta()):

@@ -5,6 +5,7 @@ import openmm
 
 from openmm_geomint.box import shapes
 from openmm_geomint.box.lattice import matrix, reduced, triangle
+from openmm_geomint.box.model_check import diagnosis
 from openmm_geomint.box.reading import read_box, read_positions, read_volume
 from openmm_geomint.forces import virial
 from openmm_geomint.inputs.system import Array, parameters_of
@@ -14,7 +15,6 @@ from openmm_geomint.verification.verdict import FAIL, INCONCLUSIVE, PASS, Check
 
 # Wide, since the energy may be in single precision.
 _STEP, _TOLERANCE = 2e-3, 0.02
-_EV, _KCAL = 96.4853, 4.184
 
 
 def check_virial(context: openmm.Context) -> Check:
@@ -27,11 +27,16 @@ def check_virial(context: openmm.Context) -> Check:
     x, box = read_positions(twin), read_box(twin)
     strains = shapes.components("flexible", "").values()
 
-    def energy(strain: Array, mode: int) -> float:
+    def energy_at(strain: Array) -> float:
         twin.setPeriodicBoxVectors(*matrix(reduced(triangle(box + box @ strain))[0]))
         twin.setPositions(x + x @ strain)
+        return potential(twin, groups)
+
+    def energy(strain: Array, mode: int) -> float:
         with virial.answering(twin, mode):
-            return potential(twin, groups)
+            if mode == virial.LINEAR:
+                energy_at(np.zeros((3, 3)))  # It extrapolates from its first evaluation.
+            return energy_at(strain)
 
     def slopes(mode: int, step: float) -> Array:
         """Other Forces may share the groups, so theirs are taken off."""
@@ -41,7 +46,6 @@ def check_virial(context: openmm.Context) -> Check:
         found = [sign * (energy(-E, its) - energy(E, its)) / (2 * step) for E, its, sign in changes]
         return np.asarray(np.reshape(found, (2, -1)).sum(axis=0))
 
-    energy(np.zeros((3, 3)), virial.CALL)
     given, true = slopes(virial.LINEAR, _STEP), slopes(virial.CALL, _STEP)
     size, miss = np.abs(true).max(), np.abs(given - true).max()
     doubt = 2 * np.abs(true - slopes(virial.CALL, 2 * _STEP)).max()
@@ -49,23 +53,9 @@ def check_virial(context: openmm.Context) -> Check:
     figures = {"miss": float(miss), "size": float(size)}
     if miss > _TOLERANCE * size + doubt:
         ratio = float(given @ true / (true @ true or 1))
-        return Check(FAIL, f"{summary} {_diagnosis(ratio, read_volume(context))}", figures)
+        return Check(FAIL, f"{summary} {diagnosis(ratio, read_volume(context))}", figures)
     if not doubt < size / 5:
         return Check(
             INCONCLUSIVE, f"{summary} That is too noisy: compress the System a little.", figures
         )
     return Check(PASS, summary, figures)
-
-
-def _diagnosis(ratio: float, volume: float) -> str:
-    units = {
-        "": 1,
-        "It seems to be in eV, and must be in kJ/mol.": 1 / _EV,
-        "It seems to be in kcal/mol, and must be in kJ/mol.": 1 / _KCAL,
-        "It seems to be a stress, which must be multiplied by the volume.": 1 / volume,
-        "It seems to be a stress in eV/A^3, and must be an energy in kJ/mol.": 1e-3 / _EV / volume,
-    }
-    cause = min(units, key=lambda text: abs(abs(ratio) / units[text] - 1))
-    if abs(abs(ratio) / units[cause] - 1) > 0.1 or (ratio > 0 and not cause):
-        return f"It is about {ratio:.3g} times -dU/d(strain), in kJ/mol, which it must be."
-    return ("Its sign is wrong: it must be -dU/d(strain). " * (ratio < 0) + cause).strip()

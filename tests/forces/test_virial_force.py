@@ -3,13 +3,15 @@
 import io
 import subprocess
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import openmm
 import pytest
-from support.contexts import box, context_for, plain, snapshot
+from support.contexts import BAR, box, context_for, plain, positions, snapshot
 from support.devices import DOUBLE, clone
 from support.marks import needs_python_force
 from support.schemes import RESPA, TOY_POSITIONS, assert_same, toy
@@ -98,7 +100,79 @@ def test_it_is_called_once_in_a_step_and_for_no_pressure_in_the_log(cell):
         return len(CALLS)
 
     assert calls(None) == 450
-    assert calls("tensor") == calls(False)
+    assert calls("tensor") == 450
+
+
+@pytest.mark.parametrize("cls", [g.NoseHooverChainIntegrator, g.MTKIntegrator])
+def test_frequent_rows_of_the_log_call_it_no_further(cls):
+    def calls(logged):
+        system = learned()
+        targets = (250, 60) if cls is g.MTKIntegrator else (250,)
+        simulation = simulate(system, cls(system, *targets, 0.0002), START)
+        if logged:
+            simulation.reporters.append(LogReporter(io.StringIO(), 10, pressure="tensor"))
+        simulation.step(20)
+        CALLS.clear()
+        simulation.step(60)
+        return len(CALLS)
+
+    assert calls(logged=True) == calls(logged=False)
+
+
+WEIGHTS = {}
+
+
+def swelling(state):
+    """The energy k/V, whose pressure is k/V^2."""
+    energy = WEIGHTS["k"] / plain(state.getPeriodicBoxVolume())
+    time.sleep(0.0002)  # A real model lets other threads run, too.
+    return energy, np.zeros((4, 3)), energy * np.eye(3)
+
+
+def gas():
+    system = toy()
+    for index in reversed(range(system.getNumForces())):
+        system.removeForce(index)
+    system.addForce(g.virial_force(swelling))
+    return system
+
+
+def test_the_pressure_follows_a_change_of_the_models_weights():
+    context = context_for(gas(), openmm.VerletIntegrator(1), START)
+    for k in (50, 500):
+        WEIGHTS["k"] = k
+        assert g.compute_pressure(context)._value * BAR == pytest.approx(k / 1.5**6, rel=1e-6)
+
+
+def test_two_contexts_in_threads_run_as_they_do_in_turn():
+    WEIGHTS["k"] = 20
+
+    def edges(workers):
+        system = gas()
+        options = {"barostat_interval": 2, "barostat_time": 1}
+        runs = [g.MTKIntegrator(system, 300, P, 0.002, **options) for P in (20, 200)]
+        contexts = [context_for(system, integrator, START, 300) for integrator in runs]
+        with ThreadPoolExecutor(workers) as pool:
+            list(pool.map(lambda integrator: integrator.step(40), runs))
+        return [box(context)[0, 0] for context in contexts]
+
+    assert edges(2) == pytest.approx(edges(1), rel=1e-9)
+
+
+@pytest.mark.parametrize("offset", [0, 1e5])
+@pytest.mark.parametrize(
+    ("factor", "words"),
+    [(-1, "sign is wrong"), (1 / 1.5**3, "a stress"), (1 / 96.485, "in eV"), (2, "2.* times")],
+)
+def test_a_wrong_virial_is_refused_before_the_first_step(factor, words, offset):
+    system = learned(factor=factor, offset=offset)
+    integrator = g.MTKIntegrator(system, 250, 60, 0.001)
+    context = context_for(system, integrator, START, 300)
+    for attempt in (lambda: integrator.step(1), lambda: g.compute_pressure(context)):
+        with pytest.raises(g.SimulationError, match=f"virial_force.*{words}"):
+            attempt()
+    assert context.getStepCount() == 0
+    assert_same(positions(context), START)
 
 
 def test_molecular_scaling_gives_the_molecular_pressure():
