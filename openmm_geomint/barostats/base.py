@@ -90,6 +90,8 @@ class Barostat(Part, ABC):
 
     mtk: ClassVar[bool] = False
     """Whether the velocities are scaled as in the MTK equations, or inversely to the box."""
+    counts_centre: ClassVar[bool] = False
+    """Without `mtk`, whether they are also scaled for a centre of mass that is held still."""
     strides_far: ClassVar[bool] = False
     """Whether its default stride is a long one."""
 
@@ -178,7 +180,9 @@ class Barostat(Part, ABC):
         # With every axis held, the piston is that of the free cell, and is never switched on.
         fixed = "" if builder.holds_box else self.fixed_axes
         scaling = self.scaling_for(facts)
-        piston = Piston(facts, scaling, self.strain_step, self.shape, fixed, self.mtk)
+        piston = Piston(
+            facts, scaling, self.strain_step, self.shape, fixed, self.mtk, self.counts_centre
+        )
         builder.declare(*self.load.variables)
         steps = replace(steps, temperature=self._target(builder, steps.temperature))
         return Coupling(builder, type(self).__name__, piston, self.load, steps)

@@ -56,6 +56,7 @@ class AndersenPiston(BarostatWithMass):
     """
 
     mass_unit = BATH_MASS / unit.nanometer**6
+    counts_centre = True
 
     def move(self, builder: Builder, coupling: Coupling) -> Propagator:
         piston = coupling.piston

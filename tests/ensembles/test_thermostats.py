@@ -142,7 +142,7 @@ def test_reweighted_averages_agree_with_quadrature():
 @pytest.mark.slow
 @pytest.mark.parametrize("remove_momentum", [False, True])
 def test_nose_andersen_has_the_weight_that_it_states(remove_momentum):
-    """Z(V) is V^6 for two tethered atoms, and V^7 for a free pair, whose weight has a V less."""
+    """Z(V) is V^6 for two tethered atoms, and V^7 for a free pair, with or without its momentum."""
     kT, pressure = 2.5, 0.7
     system = periodic_system([1, 2], 2.8)
     system.addForce(openmm.CustomVolumeForce(f"-6*{kT}*log(v)"))
@@ -172,4 +172,4 @@ def test_nose_andersen_has_the_weight_that_it_states(remove_momentum):
         return volume(context)
 
     volumes = sample(integrator, observe, 600, 160, 400) * pressure / kT
-    assert_agrees("PV/kT", estimate(volumes), 7, resolves=0.8)
+    assert_agrees("PV/kT", estimate(volumes), 8 if remove_momentum else 7, resolves=0.8)

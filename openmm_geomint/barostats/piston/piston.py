@@ -30,7 +30,7 @@ class Piston:
     Each component k strains the box and the centres at the rate E_k p_k/W_k. An isotropic piston
     has the one component eps = ln(V)/d. All velocities feel the friction sum(a_k p_k/W_k). With
     `mtk` the a_k give the weight V^N dV, whether or not the total momentum is held at zero. Without
-    it they only keep the measure, as under Andersen's piston.
+    it they only keep the measure, and `counts_centre` gives that weight to Andersen's piston.
     """
 
     def __init__(
@@ -41,6 +41,7 @@ class Piston:
         cell: str = "isotropic",
         fixed_axes: shapes.Fixed = "",
         mtk: bool = True,
+        counts_centre: bool = False,
     ) -> None:
         if not facts.periodic:
             raise ValueError(
@@ -59,7 +60,8 @@ class Piston:
                 "the CMMotionRemover, or use scaling='atoms' on a System without constraints."
             )
         self.inertia = d * (self.bodies.count + 1)
-        power_of_volume = self.bodies.count + 1 if mtk else free
+        pushing = self.bodies.count if counts_centre else free
+        power_of_volume = self.bodies.count + 1 if mtk else pushing
         powers_of_edges = power_of_volume + shapes.shape_weights(cell, d)
         self._drags = powers_of_edges / facts.degrees_of_freedom
         self.drags = {name: self.drag(strain) for name, strain in self.strains.items()}
