@@ -8,7 +8,8 @@ import numpy as np
 import openmm
 
 from openmm_geomint.errors import warn
-from openmm_geomint.forces.jumps import alone, energy_in, jumps
+from openmm_geomint.forces.alone import alone, energy_in
+from openmm_geomint.forces.shift import shifts_of
 from openmm_geomint.inputs import system as reading
 from openmm_geomint.inputs.quantities import plain
 
@@ -25,7 +26,11 @@ def on_plain_cutoffs(context: openmm.Context, isotropic: bool) -> None:
         tail = ("getUseDispersionCorrection", "getUseLongRangeCorrection")
         corrected = next((getattr(force, get)() for get in tail if hasattr(force, get)), None)
         matters = corrected is not None and not (corrected and isotropic)
-        if matters and force.usesPeriodicBoundaryConditions() and jumps(force, system):
+        if (
+            matters
+            and force.usesPeriodicBoundaryConditions()
+            and any(s.quantities != ("q",) for s in shifts_of(force))
+        ):
             _JUDGED[context] |= {True, False}
             harm = "squeezes membranes and interfaces" if corrected else "raises the density"
             warn(
@@ -70,7 +75,7 @@ def _depends_on_place(force: openmm.Force, context: openmm.Context) -> bool:
         return False
     state = context.getState(positions=True)
     x, box = plain(state.getPositions(True)), plain(state.getPeriodicBoxVectors(True))
-    twin, energies = alone(copy.copy(force), x, box), []
+    twin, energies = alone([copy.copy(force)], x, box), []
     for name in reading.parameters_of(force):
         twin.setParameter(name, context.getParameter(name))
     images = np.random.default_rng(1).integers(1, 4, (len(x) if external else 1, 3)) @ box

@@ -1,116 +1,184 @@
-"""Finds the Forces whose energy jumps at their cutoff."""
+"""Finds the jumps of the energy that no shift can remove, and how much they add to the virial."""
 
 import copy
-import re
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import openmm
 from openmm import _openmm as raw
 
+from openmm_geomint.forces import formulas
+from openmm_geomint.forces.alone import alone, energy_in, take_parameters
+from openmm_geomint.forces.pair_jumps import pair_jumps
+from openmm_geomint.forces.pairs import Parameters
 from openmm_geomint.inputs.quantities import plain
-from openmm_geomint.inputs.system import parameters_of
+from openmm_geomint.inputs.system import Array, model_forces, with_inner_forces
 
-# Just inside the cutoff, where a step function or a table still has its value.
-INSIDE = 1 - 1e-6
 EWALD = (openmm.NonbondedForce.Ewald, openmm.NonbondedForce.PME, openmm.NonbondedForce.LJPME)
-_MOST_CLASSES = 300
+# Reference would take a time of N^3 for a CustomManyParticleForce.
+_PLATFORM = "CPU"
+# The share of the cutoff that is cut off to count the pairs near it. The thick shell is for a
+# lattice, which may have none in the thin one.
+_SHELLS = (0.02, 0.1)
+_STEP_SHIFT = 0.002
+_TAILS = ("UseDispersionCorrection", "UseLongRangeCorrection")
+
+
+@dataclass(frozen=True)
+class Jump:
+    """A jump that stays in the energy."""
+
+    holder: openmm.Force
+    """The System's Force."""
+    index: int
+    """The place of the Force that jumps, among the holder and the Forces inside it."""
+    step: str | None = None
+    """The argument of the step() that makes the jump, unless the cutoff does."""
+
+    @property
+    def force(self) -> openmm.Force:
+        return list(with_inner_forces(self.holder))[self.index]
+
+    def __str__(self) -> str:
+        inside = f", inside a {type(self.holder).__name__}," if self.index else ""
+        where = "its cutoff" if self.step is None else f"step({self.step})"
+        return f"The energy of the {type(self.force).__name__}{inside} jumps at {where}"
+
+    def virial(self, x: Array, box: Array, parameters: Mapping[str, float], tail: bool) -> float:
+        """What the jump adds to -dU/d(eps) of an isotropic strain.
+
+        A strain takes the same pairs across the cutoff as a change of the cutoff does. Without
+        `tail`, no dispersion correction is allowed to make up for the jump.
+        """
+
+        def energy(share: float) -> float:
+            holder = copy.copy(self.holder)
+            _narrow(list(with_inner_forces(holder))[self.index], self.step, share, box, tail)
+            context = alone([holder], x, box, _PLATFORM)
+            take_parameters(context, parameters)
+            return energy_in(context)
+
+        if self.step is not None:
+            return (energy(1 + _STEP_SHIFT) - energy(1 - _STEP_SHIFT)) / (2 * _STEP_SHIFT)
+        whole = energy(1)
+        for shell in _SHELLS:
+            change = whole - energy(1 - shell)
+            if abs(change) > 1e-7 * abs(whole):
+                return change / shell
+        return 0.0
+
+
+def lasting_jumps(system: openmm.System) -> Iterator[Jump]:
+    for holder in model_forces(system):
+        for index, force in enumerate(with_inner_forces(holder)):
+            if isinstance(force, openmm.CustomNonbondedForce):
+                yield from _lasting_pair_jumps(holder, index, force)
+            elif isinstance(force, openmm.NonbondedForce):
+                if index and (lennard_jones_jumps(force) or coulomb_jumps(force)):
+                    yield Jump(holder, index)
+            elif is_ewald(force) or _energy_jumps(force, system.getNumParticles()):
+                yield Jump(holder, index)
 
 
 def cutoff_of(force: openmm.Force) -> float:
-    """0 if it has none, or switches its energy off there."""
+    """0 if it has none, or always switches its energy off there."""
     if not hasattr(force, "getCutoffDistance") or isinstance(force, openmm.AmoebaVdwForce):
         return 0.0
-    none = hasattr(force, "getNonbondedMethod") and force.getNonbondedMethod() == force.NoCutoff
-    return 0.0 if none else float(plain(force.getCutoffDistance()))
+    if hasattr(force, "getNonbondedMethod") and force.getNonbondedMethod() == force.NoCutoff:
+        return 0.0
+    return float(plain(force.getCutoffDistance()))
 
 
-def jumps(force: openmm.Force, system: openmm.System) -> bool:
-    """For a NonbondedForce, this is about its Lennard-Jones part."""
-    if not cutoff_of(force) or getattr(force, "getUseSwitchingFunction", bool)():
-        return False
+def has_tail(force: openmm.Force) -> bool:
+    """Whether it has a dispersion correction."""
+    return any(getattr(force, f"get{name}")() for name in _TAILS if hasattr(force, f"get{name}"))
+
+
+def is_ewald(force: openmm.Force) -> bool:
     if isinstance(force, openmm.NonbondedForce):
-        # LJPME shifts its own energy.
-        return force.getNonbondedMethod() != force.LJPME and has_term(force, 2)
-    if isinstance(force, openmm.CustomNonbondedForce):
-        return _pairs_jump(force)
-    return hasattr(force, "getPMEParameters") or _energy_jumps(force, system)
+        return force.getNonbondedMethod() in EWALD
+    return hasattr(force, "getPMEParameters") and cutoff_of(force) > 0
 
 
-def at_distance(expression: str, r: float, main: str) -> str:
-    """`main`, in which "pair_energy" is the expression's value at this r."""
-    return f"{main}; pair_energy = " + re.sub(r"\br\b", f"({r!r})", expression)
-
-
-def has_term(force: openmm.NonbondedForce, column: int) -> bool:
-    """Whether its pairs have any charge (0), or any epsilon (2)."""
-    get, offset = raw.NonbondedForce_getParticleParameters, force.getParticleParameterOffset
-    found = any(offset(i)[2 + column] for i in range(force.getNumParticleParameterOffsets()))
-    found = found or any(get(force, i)[column] for i in range(force.getNumParticles()))
-    return found and force.getIncludeDirectSpace()
-
-
-def _pairs_jump(force: openmm.CustomNonbondedForce) -> bool:
-    """Twice as far from the cutoff, an energy that goes to zero is at least twice as large."""
-    classes = sorted({force.getParticleParameters(i) for i in range(force.getNumParticles())})
-    near, far = (
-        _squared_energies(
-            force, classes[:: 1 + len(classes) // _MOST_CLASSES], r * cutoff_of(force)
-        )
-        for r in (INSIDE, INSIDE**2)
+def ewald_alpha(force: openmm.Force) -> float:
+    given = float(plain(force.getPMEParameters()[0]))
+    has_mesh = not (
+        isinstance(force, openmm.NonbondedForce) and force.getNonbondedMethod() == force.Ewald
     )
-    return any(a > 1e-20 and b < 2 * a for a, b in zip(near, far, strict=True))
+    if given and has_mesh:
+        return given
+    return math.sqrt(-math.log(2 * force.getEwaldErrorTolerance())) / cutoff_of(force)
 
 
-def _squared_energies(
-    force: openmm.CustomNonbondedForce, classes: list[tuple[float, ...]], r: float
-) -> list[float]:
-    """Summed over all kinds of pair: as they are, and with parameters of 0 or 1 at 0.5."""
-    test = openmm.CustomNonbondedForce(at_distance(force.getEnergyFunction(), r, "pair_energy^2"))
-    for i in range(force.getNumPerParticleParameters()):
-        test.addPerParticleParameter(force.getPerParticleParameterName(i))
-    for i in range(force.getNumComputedValues()):
-        test.addComputedValue(*force.getComputedValueParameters(i))
-    for i in range(force.getNumTabulatedFunctions()):
-        table = copy.copy(force.getTabulatedFunction(i))
-        test.addTabulatedFunction(force.getTabulatedFunctionName(i), table)
-    for name, value in (parameters := parameters_of(force)).items():
-        test.addGlobalParameter(name, value)
-    for values in classes * 2:
-        test.addParticle(values)
-    context = alone(test, np.arange(6.0 * len(classes)).reshape(-1, 3), np.eye(3))
-    found = [energy_in(context)]
-    for name, value in parameters.items():
-        context.setParameter(name, 0.5 if value in (0, 1) else value)
-    return [*found, energy_in(context)]
+def lennard_jones_jumps(force: openmm.NonbondedForce) -> bool:
+    # LJPME shifts its own energy.
+    smooth = force.getUseSwitchingFunction() or force.getNonbondedMethod() == force.LJPME
+    return bool(cutoff_of(force)) and not smooth and _has_pairs(force, "epsilon")
 
 
-def _energy_jumps(force: openmm.Force, system: openmm.System) -> bool:
+def coulomb_jumps(force: openmm.NonbondedForce) -> bool:
+    """The direct space of an Ewald sum does. A reaction field goes to zero."""
+    return is_ewald(force) and _has_pairs(force, "q")
+
+
+def _has_pairs(force: openmm.NonbondedForce, quantity: str) -> bool:
+    present = Parameters.of_particles(force, quantity).any(quantity).any()
+    return bool(present and force.getIncludeDirectSpace())
+
+
+def _lasting_pair_jumps(
+    holder: openmm.Force, index: int, force: openmm.CustomNonbondedForce
+) -> Iterator[Jump]:
+    steps = list(formulas.arguments_of("step", force.getEnergyFunction()))
+    if not (index or steps):
+        return
+    found = pair_jumps(force)
+    if index and found.at_cutoff:
+        yield Jump(holder, index)
+    lasting = steps if index and found.inner else found.unlocated
+    for step in dict.fromkeys(lasting):
+        yield Jump(holder, index, step)
+
+
+def _narrow(force: openmm.Force, step: str | None, share: float, box: Array, tail: bool) -> None:
+    """Take the Force's cutoff, or that of one step(), to this share of its distance."""
+    for name in _TAILS:
+        if hasattr(force, f"set{name}") and not tail:
+            getattr(force, f"set{name}")(False)
+    if step is not None:
+        moved = formulas.with_step_at(force.getEnergyFunction(), step, f"r/{share!r}")
+        force.setEnergyFunction(moved)
+        return
+    if is_ewald(force):
+        # The mesh would otherwise change with the cutoff.
+        alpha = ewald_alpha(force)
+        points = np.ceil(2 * alpha * box.diagonal() / (3 * force.getEwaldErrorTolerance() ** 0.2))
+        force.setPMEParameters(alpha, *np.maximum(points, 6).astype(int).tolist())
+        if isinstance(force, openmm.NonbondedForce):
+            force.setNonbondedMethod(force.PME)
+    elif isinstance(force, openmm.NonbondedForce):
+        # So would a reaction field, which has no jump.
+        for i in range(force.getNumParticles()):
+            _, sigma, epsilon = raw.NonbondedForce_getParticleParameters(force, i)
+            force.setParticleParameters(i, 0, sigma, epsilon)
+    force.setCutoffDistance(share * cutoff_of(force))
+
+
+def _energy_jumps(force: openmm.Force, size: int) -> bool:
     """Cut a shell off the cutoff. A jump costs energy in proportion to its thickness, or more."""
-    size, cutoff = system.getNumParticles(), cutoff_of(force)
+    cutoff = cutoff_of(force)
+    if not cutoff:
+        return False
     side = int(np.ceil(size ** (1 / 3)))
-    sites = (
-        np.argwhere(np.ones((side,) * 3))[:size] + np.random.default_rng(1).random((size, 3)) / 2
-    )
-    box, energies = cutoff * max(side / 2, 2.1) * np.eye(3), []
+    grid = np.argwhere(np.ones((side,) * 3))[:size]
+    positions = (grid + np.random.default_rng(1).random((size, 3)) / 2) * cutoff / 2
+    box = cutoff * max(side / 2, 2.1) * np.eye(3)
+    energies = []
     for share in (1, 0.99, 0.9):
-        (shorter := copy.copy(force)).setCutoffDistance(share * cutoff)
-        energies.append(energy_in(alone(shorter, sites * cutoff / 2, box)))
+        shorter = copy.copy(force)
+        shorter.setCutoffDistance(share * cutoff)
+        energies.append(energy_in(alone([shorter], positions, box, _PLATFORM)))
     thin, thick = np.abs(np.subtract(energies[1:], energies[0]))
-    return bool(thin > 1e-12 * abs(energies[0]) and thick < 35 * thin)
-
-
-def alone(force: openmm.Force, positions: np.ndarray, box: np.ndarray) -> openmm.Context:
-    """A Context that has only this Force."""
-    system = openmm.System()
-    for _ in positions:
-        system.addParticle(1)
-    system.setDefaultPeriodicBoxVectors(*box)
-    system.addForce(force)
-    reference = openmm.Platform.getPlatformByName("Reference")
-    context = openmm.Context(system, openmm.VerletIntegrator(1), reference)
-    context.setPositions(positions)
-    return context
-
-
-def energy_in(context: openmm.Context) -> float:
-    return float(plain(context.getState(energy=True).getPotentialEnergy()))
+    return bool(thin > 1e-9 * abs(energies[0]) and thick < 35 * thin)

@@ -206,10 +206,52 @@ def custom(energy):
 
 
 @pytest.mark.parametrize("make", [custom, many_body])
-@pytest.mark.parametrize("energy", ["step(0.7 - r)*(1/r^6 - 1/0.7^6)", "(0.7 - r)^2"])
+@pytest.mark.parametrize(
+    "energy", ["step(0.7 - r)*(1/r^6 - 1/0.7^6)", "step(0.5 - r)*(0.5 - r)", "(0.7 - r)^2"]
+)
 def test_a_smooth_force_is_left_alone(make, energy):
     g.shift_cutoffs(system := make(energy))
     assert system.getNumForces() == 1
+
+
+PAIR = "4*((0.3/r)^12 - (0.3/r)^6)"
+INNER = {
+    "linear": f"step(0.5 - r)*{PAIR}",
+    "square": f"step(0.25 - r2)*{PAIR}; r2 = r*r",
+    "inverse": f"select(step(s - (0.3/0.5)^6), {PAIR}, 0); s = (0.3/r)^6",
+    "two at one place": f"step(0.5 - r)*{PAIR} + step(r - 0.5)*0.01",
+    "table": f"ones(r)*{PAIR}",
+    "for each pair": f"step(0.5 + (k1 + k2)/8 - r)*{PAIR}",
+}
+
+
+@pytest.mark.parametrize("name", INNER)
+def test_a_cutoff_inside_the_forces_own_is_shifted_too(name):
+    force = openmm.CustomNonbondedForce(INNER[name])
+    force.addTabulatedFunction("ones", openmm.Continuous1DFunction([1, 1, 1], 0, 0.5))
+    force.addPerParticleParameter("k")
+    for kind in TYPES:
+        force.addParticle([kind])
+    g.shift_cutoffs(system := periodic(force))
+    reach = 0.5 + (TYPES + TYPES[:, None]) / 8 if name == "for each pair" else 0.5
+    _, r = separations(START, EDGE)
+    lennard_jones = lambda r: 4 * ((0.3 / r) ** 12 - (0.3 / r) ** 6)  # noqa: E731
+    shifted = (r < np.minimum(reach, CUTOFF)) * (
+        lennard_jones(r) - lennard_jones(np.minimum(reach, CUTOFF))
+    )
+    found = potential(context_for(system, openmm.VerletIntegrator(1), START))
+    assert found == pytest.approx(shifted.sum() / 2, abs=5e-3)
+    assert abs(found - potential(context_for(system, openmm.VerletIntegrator(1), START), {0})) > 10
+
+
+def test_each_cutoff_gets_a_group_as_gpu_platforms_require():
+    system, _, _ = native()
+    extra = copy.copy(system.getForce(0))
+    extra.setCutoffDistance(0.6)
+    extra.setForceGroup(1)
+    system.addForce(extra)
+    g.shift_cutoffs(system)
+    assert [force.getForceGroup() for force in system.getForces()] == [0, 1, 28, 27]
 
 
 def test_a_jump_that_it_cannot_treat_is_refused_by_name():
