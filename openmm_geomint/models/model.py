@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import openmm
+from openmm import unit
 
 from openmm_geomint.inputs.quantities import Quantity
 from openmm_geomint.models.units import ReducedUnits
@@ -44,7 +45,9 @@ class Model:
         for _ in range(self.system.getNumParticles()):
             topology.addAtom("Ar", app.element.argon, topology.addResidue("AR", chain))
         if self.system.usesPeriodicBoundaryConditions():
-            topology.setPeriodicBoxVectors(self.system.getDefaultPeriodicBoxVectors())
+            box = self.system.getDefaultPeriodicBoxVectors()
+            vectors = [vector.value_in_unit(unit.nanometer) for vector in box]
+            topology.setPeriodicBoxVectors(vectors * unit.nanometer)
         return topology
 
     def create_context(

@@ -104,14 +104,17 @@ def test_the_diatomics_pair_energy_is_the_integral_of_the_switched_force(r):
     assert potential(context, {0}) / model.units.energy._value == pytest.approx(expected, rel=1e-7)
 
 
-def test_a_model_runs_in_a_simulation():
+def test_a_model_runs_in_a_simulation(tmp_path):
     model = models.lennard_jones_fluid()
     integrator = MTKIntegrator(model.system, model.temperature, 500, 0.004)
     platform = openmm.Platform.getPlatformByName("CPU")
     simulation = app.Simulation(model.topology, model.system, integrator, platform)
     simulation.context.setPositions(model.positions)
     before = box(simulation.context)
+    simulation.reporters.append(app.PDBReporter(str(tmp_path / "run.pdb"), 50))
     simulation.step(50)
+    simulation.reporters.clear()
+    assert mdtraj.load(tmp_path / "run.pdb").unitcell_vectors[0] == pytest.approx(before, abs=1e-3)
     assert (box(simulation.context).diagonal() < before.diagonal()).all()
 
 
