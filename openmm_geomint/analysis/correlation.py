@@ -6,9 +6,8 @@ from itertools import pairwise
 import numpy as np
 from openmm import unit
 
-from openmm_geomint.analysis.results import ratio_of_sums
-from openmm_geomint.analysis.series import FEWEST_BLOCKS, MOST_BLOCKS, block_edges
-from openmm_geomint.errors import warn
+from openmm_geomint.analysis.series import FEWEST_BLOCKS
+from openmm_geomint.analysis.uncertainty import MOST_BLOCKS, block_edges
 from openmm_geomint.extras import require
 from openmm_geomint.inputs.quantities import Quantity, positive
 from openmm_geomint.inputs.system import Array
@@ -24,25 +23,23 @@ def longest_lag(frames: int, interval: float, max_time: Quantity | None) -> int:
         return max(1, frames // 20)
     time = positive("The longest lag", max_time, unit.picosecond)
     lag = max(1, int(np.ceil(time / interval - 1e-6)))
-    if 4 * lag > frames:
-        raise ValueError(
-            f"A lag of {time:g} ps needs a run at least four times as long, but this one lasts "
-            f"{frames * interval:g} ps."
-        )
     if FEWEST_BLOCKS * lag > frames:
-        warn("The longest lag is over an eighth of the run, so its error bar is too small.")
+        raise ValueError(
+            f"A lag of {time:g} ps needs a run at least eight times as long, but this one lasts "
+            f"{frames * interval:g} ps. Choose a shorter lag, or run for longer."
+        )
     return lag
 
 
 def correlate(
     chunks: Iterable[Array], frames: int, lag: int, *, displacement: bool = False
 ) -> tuple[Array, Array]:
-    """The mean of a(t).a(t + n), or of |a(t + n) - a(t)|^2, for n = 0 to `lag`, and its replicas.
+    """The sums of a(t).a(t + n), or of |a(t + n) - a(t)|^2, for n = 0 to `lag`, and their counts.
 
-    Each chunk has time on its first axis, and the others are summed. The blocks are stretches of
-    time, since the atoms are not independent of each other.
+    Each chunk has time on its first axis, and the others are summed. There is a row for each block
+    of origins. The blocks are stretches of time, since the atoms are not independent of each other.
     """
-    blocks = int(np.clip(frames // (2 * lag), FEWEST_BLOCKS, MOST_BLOCKS))
+    blocks = min(frames, MOST_BLOCKS)
     sums, counts = np.zeros((2, blocks, lag + 1))
     stream = (chunk.reshape(len(chunk), -1) for chunk in chunks)
     held = next(stream)
@@ -64,7 +61,7 @@ def correlate(
             held = held[origins:]
     # Lets the source finish its own checks.
     next(stream, None)
-    return ratio_of_sums(sums, counts)
+    return sums, counts
 
 
 def _window(values: Array, origins: int, pairs: Array, displacement: bool) -> Array:

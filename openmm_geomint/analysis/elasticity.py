@@ -1,36 +1,45 @@
 """Elastic constants from the fluctuations of a flexible cell."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from openmm import unit
 
-from openmm_geomint.analysis.log import Log
 from openmm_geomint.analysis.results import Estimate
-from openmm_geomint.analysis.series import checked, in_units, weighted_mean
+from openmm_geomint.analysis.series import checked, in_units, leaving_out, weighted_mean
+from openmm_geomint.analysis.state import Log
 from openmm_geomint.analysis.thermodynamics import fluctuation, target_temperature
 from openmm_geomint.box.lattice import LOWER
-from openmm_geomint.errors import warn
 from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, Quantity
 from openmm_geomint.inputs.system import Array
 from openmm_geomint.observables import columns
 
 _VOIGT = np.array([0, 1, 2, 1, 0, 0]), np.array([0, 1, 2, 2, 2, 1])
 _IN_THE_PLANE = [0, 1, 5]
-# The inverse of a covariance is too large by 7 parts in the number of independent samples.
-_FEWEST_SAMPLES = 100
+# The inverse of a covariance is too large by 7 parts in the number of independent samples. A
+# jackknife measures that, if its blocks outlast the memory.
+_LONG_BLOCKS = 6
+_LARGEST_BIAS = 0.7
 _NOT_FLEXIBLE = (
     "The elastic constants need the log of a run with cell='flexible' and no fixed axes, which "
     "has the columns 'Tilt XY (nm)' and so on. In this log, not every component of the cell moves."
 )
+_TOO_SHORT = (
+    "The run is too short for elastic constants, since it holds only a few independent cells. Run "
+    "for longer, or let the box move more often with a smaller barostat_interval."
+)
 
 
-def elastic_constants(log: Any, temperature: Quantity | None = None) -> Estimate:
+def elastic_constants(
+    log: Any, temperature: Quantity | None = None, *, discard: Quantity | str | None = None
+) -> Estimate:
     """The isothermal 6 x 6 matrix kT/<V> cov(strain)^-1 (Parrinello and Rahman 1982), in bar.
 
     The order is Voigt's: xx, yy, zz, yz, xz, xy, with engineering shears, in the axes of the box.
     Under pressure these are the slopes of stress against strain. In two dimensions the rows and
-    columns with a z are NaN. There is a warning if the run is too short.
+    columns with a z are NaN. The bias of a short run is taken out, and a run that is too short for
+    that is refused.
 
     Parameters
     ----------
@@ -38,12 +47,13 @@ def elastic_constants(log: Any, temperature: Quantity | None = None) -> Estimate
         A file name or a DataFrame, from a LogReporter of a solid in a flexible cell.
     temperature
         The target temperature (K), if the log does not hold it.
+    discard
+        As for `density`.
     """
-    log = Log(log)
+    log = Log(log, discard)
     if not all(name in log for name in columns.CELL):
         raise ValueError(_NOT_FLEXIBLE)
     kT = BOLTZMANN * target_temperature(log, temperature)
-    log.target(columns.TARGET_PRESSURE)
     (elements,) = checked([np.stack([log[name] for name in columns.CELL], axis=1)])
     boxes = np.zeros((len(elements), 3, 3))
     boxes[:, LOWER[0], LOWER[1]] = elements
@@ -62,12 +72,17 @@ def elastic_constants(log: Any, temperature: Quantity | None = None) -> Estimate
         result[np.ix_(free, free)] = np.linalg.inv(covariance) / weighted_mean(weights, volume)
         return result
 
-    found = fluctuation(log, stiffness, strains[:, free], np.linalg.det(boxes))
-    if (samples := found.effective_samples or 0) < _FEWEST_SAMPLES:
-        warn(
-            f"The run is too short: it is worth about {samples:.0f} independent samples, and "
-            f"elastic constants come out too large with fewer than {_FEWEST_SAMPLES}."
-        )
+    series = [strains[:, free], np.linalg.det(boxes)]
+    logs = log[columns.LOG_WEIGHT] if columns.LOG_WEIGHT in log else np.zeros(len(boxes))
+    weights = np.exp(logs - logs.max())
+    plain = stiffness(weights, *series)
+    replicas = leaving_out(stiffness, [weights, *series], _LONG_BLOCKS)
+    bias = (_LONG_BLOCKS - 1) * (replicas.mean(axis=0) - plain)
+    excess = np.nanmean(bias.diagonal() / plain.diagonal())
+    if not excess < _LARGEST_BIAS:
+        raise ValueError(_TOO_SHORT)
+    found = fluctuation(log, stiffness, *series)
+    found = replace(found, value=plain - bias, error=(1 - excess) * found.error)
     return in_units(found, unit.bar, kT / BAR)
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from openmm import unit
 
 from openmm_geomint.analysis.results import in_unit
-from openmm_geomint.errors import warn
 from openmm_geomint.extras import require
 from openmm_geomint.inputs.quantities import count
 from openmm_geomint.inputs.system import Array
@@ -21,7 +20,20 @@ _WITH_ONE_BOX = (".pdb", ".cif", ".pdbx", ".mmcif")
 
 
 class Frames:
-    def __init__(self, source: Any, top: Any, its_unit: unit.Unit = unit.nanometer) -> None:
+    """A trajectory without its first `discard` frames."""
+
+    def __init__(
+        self,
+        source: Any,
+        top: Any,
+        its_unit: unit.Unit = unit.nanometer,
+        discard: int | None = None,
+    ) -> None:
+        self._load(source, top, its_unit)
+        self.start = count("discard", discard or 0, least=0, most=max(0, self.count - 1))
+        self.count -= self.start
+
+    def _load(self, source: Any, top: Any, its_unit: unit.Unit) -> None:
         self._path = self._xyz = self._boxes = self.topology = None
         self._name = os.fspath(source) if isinstance(source, str | os.PathLike) else ""
         if self._name:
@@ -30,7 +42,7 @@ class Frames:
             self._path, self.topology = self._name, source.topology
             self.atoms: int = self.topology.n_atoms
             with require("mdtraj").open(self._path) as file:
-                self.count = len(file)
+                self.count: int = len(file)
             return
         if hasattr(source, "xyz"):
             xyz, self._boxes, self.topology = source.xyz, source.unitcell_vectors, source.topology
@@ -43,6 +55,13 @@ class Frames:
             )
         self._xyz = xyz
         self.count, self.atoms = xyz.shape[:2]
+        one_box = self._name.removesuffix(".gz").endswith(_WITH_ONE_BOX)
+        if one_box and self._boxes is not None and self.count > 1:
+            raise ValueError(
+                f"{self._name} has one box for all its frames, which is wrong for a run at "
+                "constant pressure. Use a DCD or an XTC file. If the volume was constant, pass "
+                f"mdtraj.load({self._name!r}) in place of the name."
+            )
 
     def select(self, atoms: Any) -> Array:
         """The indices of all atoms, of a list of them, or of an mdtraj selection."""
@@ -64,17 +83,6 @@ class Frames:
         moves = np.flatnonzero(np.ptp(xyz, axis=int(spread)).any(axis=0))
         return int(moves[-1]) + 1 if len(moves) else xyz.shape[2]
 
-    def warn_of_boxes(self) -> None:
-        if (
-            self._boxes is not None
-            and self.count > 1
-            and self._name.removesuffix(".gz").endswith(_WITH_ONE_BOX)
-        ):
-            warn(
-                f"{self._name} has one box for all its frames, so this result is wrong if the run "
-                "was at constant pressure. Use a DCD or an XTC file then."
-            )
-
     def masses(self) -> Array:
         if self.topology is None:
             return np.ones(self.atoms)
@@ -85,26 +93,20 @@ class Frames:
         """The coordinates of these atoms, and the box vectors if there are any."""
         size = max(2, _ATOMS_IN_A_CHUNK // self.atoms)
         if self._xyz is None:
-            for part in require("mdtraj").iterload(self._path, chunk=size, top=self.topology):
+            load = require("mdtraj").iterload
+            for part in load(self._path, chunk=size, top=self.topology, skip=self.start):
                 yield _checked(part.xyz[:, atoms], part.unitcell_vectors)
             return
-        for start in range(0, self.count, size):
+        for start in range(self.start, self.start + self.count, size):
             part = slice(start, start + size)
             boxes = None if self._boxes is None else self._boxes[part]
             yield _checked(self._xyz[part, atoms], boxes)
 
     def unwrapped(self, atoms: Array) -> Iterator[Array]:
         last: tuple[Array, Array, Array] | None = None
-        longest = 0.0
-        self.warn_of_boxes()
         for xyz, boxes in self.chunks(atoms):
             if boxes is None:
-                if (
-                    self._name
-                    and (np.abs(np.diff(xyz, axis=0)) > 0.75 * np.ptp(xyz, axis=(0, 1))).any()
-                    and len(xyz) > 2
-                ):
-                    warn(f"{self._name} has no box, so its atoms' jumps cannot be taken out.")
+                _refuse_jumps(xyz, self._name or "The trajectory")
                 yield xyz
                 continue
             last_xyz, last_box, origin = last or (xyz[:1], boxes[:1], xyz[0])
@@ -114,15 +116,27 @@ class Frames:
             old = np.concatenate([last_xyz, xyz[:-1]]) @ np.linalg.inv(before)
             moves = xyz @ np.linalg.inv(after) - old
             moves -= np.round(moves)
-            longest = max(longest, np.abs(moves).max())
+            if (longest := np.abs(moves).max()) > _LONGEST_SAFE_MOVE:
+                raise ValueError(
+                    f"An atom moves {longest:.2f} of the box between two frames, so its crossings "
+                    "of the boundary cannot be counted. Save frames more often."
+                )
             path = origin + np.cumsum(moves @ ((before + after) / 2), axis=0)
             last = xyz[-1:], boxes[-1:], path[-1]
             yield path
-        if longest > _LONGEST_SAFE_MOVE:
-            warn(
-                f"An atom moves {longest:.2f} of the box between two frames, so some crossings "
-                "of the boundary are likely missed. Save frames more often."
-            )
+
+
+def _refuse_jumps(xyz: Array, name: str) -> None:
+    """A wrapped atom crosses the whole cloud of atoms in one move, more often than half of it."""
+    moves = np.abs(np.diff(xyz, axis=0))
+    extent = np.ptp(xyz, axis=(0, 1))
+    whole = np.sum(moves > 0.75 * extent, axis=(0, 1))
+    half = np.sum(np.abs(moves - extent / 2) < extent / 8, axis=(0, 1))
+    if len(xyz) > 2 and (whole > 2 * half).any():
+        raise ValueError(
+            f"{name} has no box, so its atoms' jumps at the boundary cannot be taken out. Use a "
+            "DCD or an XTC file, or positions that are not wrapped."
+        )
 
 
 def unwrap(trajectory: Any, *, top: Any = None, atoms: Any = None) -> Any:

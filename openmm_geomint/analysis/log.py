@@ -13,10 +13,11 @@ from openmm_geomint.analysis.jobs import as_one_run
 from openmm_geomint.analysis.table import read_table
 from openmm_geomint.extras import require
 from openmm_geomint.inputs.quantities import Quantity, number
-from openmm_geomint.inputs.system import Array
 from openmm_geomint.observables import columns
 
 Files = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+START_IS_CHOSEN = "start_is_chosen"
+"""The key, in a DataFrame's attrs, which says that the user has cut off its start."""
 _PICOSECONDS = {"fs": 1e-3, "ps": 1.0, "ns": 1e3, "us": 1e6}
 _AMOUNT = re.compile(r"\s*(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)\s*(steps?|[fpnu]s|)\s*", re.I)
 
@@ -33,6 +34,8 @@ def read_log(file: Files, *, discard: Quantity | str | None = None) -> Any:
         The log, or a list of the logs of consecutive jobs.
     discard
         How much to leave out at the start: a time (ps), or text such as "2 ns" or "5000 steps".
+        Averages then use every row of the result. Without it, all rows are read, and averages
+        leave out the settling by themselves.
     """
     log = read_columns(file, None)
     for name in (columns.STEP, columns.DEGREES_OF_FREEDOM):
@@ -40,6 +43,7 @@ def read_log(file: Files, *, discard: Quantity | str | None = None) -> Any:
             log[name] = log[name].astype("int64")
     if discard is not None:
         log = log.iloc[rows_within(log, discard) :].reset_index(drop=True)
+        log.attrs[START_IS_CHOSEN] = True
     return log
 
 
@@ -66,6 +70,8 @@ def rows_within(table: Any, discard: Quantity | str) -> int:
     if amount == 0:
         return 0
     its_unit = "steps" if clock == columns.STEP else "ps"
+    if not any(name in table for name in CLOCKS):
+        raise ValueError("The data have neither steps nor times. Slice them, and pass discard=0.")
     if clock not in table:
         other = "a time" if clock == columns.STEP else "steps, as in '5000 steps'"
         raise ValueError(f"The log has no column {clock!r}. Give discard as {other}.")
@@ -88,37 +94,3 @@ def _amount(discard: Quantity | str) -> tuple[str, float]:
     if name.startswith("step"):
         return columns.STEP, size
     return columns.TIME, size * _PICOSECONDS[name or "ps"]
-
-
-class Log:
-    """Columns by name, from a file, a DataFrame or a dict."""
-
-    def __init__(self, log: Any) -> None:
-        if not is_log(log):
-            raise TypeError(f"Expected a log's file name or DataFrame, but got {log!r:.80}.")
-        self._table = read_log(log) if isinstance(log, str | os.PathLike) else log
-
-    def __contains__(self, name: str) -> bool:
-        return name in self._table
-
-    def __getitem__(self, name: str) -> Array:
-        if name not in self:
-            option = " with pressure='tensor'" if name in columns.TENSOR.values() else ""
-            raise ValueError(f"The log has no column {name!r}. A LogReporter{option} writes it.")
-        return np.asarray(self._table[name], dtype=float)
-
-    def target(self, name: str) -> float | None:
-        """A column that must not change."""
-        if name not in self:
-            return None
-        values = self[name]
-        if np.ptp(values) > 1e-9 * np.abs(values).max():
-            raise ValueError(
-                f"{name} runs from {values.min():g} to {values.max():g} in this log. Select the "
-                "rows of one state."
-            )
-        return float(values[0])
-
-
-def is_log(data: Any) -> bool:
-    return isinstance(data, str | os.PathLike | dict) or hasattr(type(data), "columns")

@@ -1,12 +1,13 @@
 """Values with their standard errors."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from openmm import unit
 
+from openmm_geomint.analysis.uncertainty import standard_error
 from openmm_geomint.inputs.quantities import Quantity, number
 from openmm_geomint.inputs.system import Array
 
@@ -21,6 +22,9 @@ class Estimate:
         Numbers, arrays or Quantities.
     effective_samples
         The number of independent samples. It is None for a value that comes from a `Curve`.
+    discarded, discarded_time
+        The number of samples, rows or frames that were left out at the start, and the time that
+        they took, if it is known.
 
     Examples
     --------
@@ -31,12 +35,20 @@ class Estimate:
     value: Quantity
     error: Quantity
     effective_samples: float | None = None
+    discarded: int = 0
+    discarded_time: Quantity | None = None
 
     def __str__(self) -> str:
         value, its_unit = split(self.value)
         error = self.error if its_unit is None else self.error.value_in_unit(its_unit)
         text = f"{value} +- {error}" if value.ndim else with_error(float(value), float(error))
-        return text if its_unit is None else f"{text} {its_unit.get_symbol()}"
+        if its_unit is not None:
+            text += f" {its_unit.get_symbol()}"
+        if self.discarded_time is not None and self.discarded:
+            text += f" (without the first {self.discarded_time / unit.picosecond:.6g} ps)"
+        elif self.discarded:
+            text += f" (without the first {self.discarded} of the samples)"
+        return text
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +65,8 @@ class Curve:
         The function and its standard error at each of them.
     replicas
         The jackknife's resampled curves, from which the methods take their errors.
+    discarded, discarded_time
+        As for an `Estimate`.
     """
 
     x: Quantity
@@ -60,6 +74,8 @@ class Curve:
     error: Quantity
     replicas: Array = field(repr=False)
     """The curve with each block of the run left out in turn."""
+    discarded: int = 0
+    discarded_time: Quantity | None = None
 
     def at(self, x: Quantity) -> Estimate:
         """The value at `x`, by linear interpolation."""
@@ -73,7 +89,8 @@ class Curve:
                 f"has no value at {where:g}."
             )
         error = jackknife_error(np.array([np.interp(where, grid, row) for row in self.replicas]))
-        return Estimate(join(np.interp(where, grid, value), its_unit), join(error, its_unit))
+        found = Estimate(join(np.interp(where, grid, value), its_unit), join(error, its_unit))
+        return replace(found, discarded=self.discarded, discarded_time=self.discarded_time)
 
     def integral(self) -> "Curve":
         """The running integral from the first point, by the trapezium rule."""
@@ -82,7 +99,8 @@ class Curve:
         rows = np.vstack([value, self.replicas])
         areas = np.cumsum((rows[:, 1:] + rows[:, :-1]) / 2 * np.diff(grid), axis=1)
         rows = np.pad(areas, ((0, 0), (1, 0)))
-        return curve(self.x, rows[0], rows[1:], x_unit if its_unit is None else its_unit * x_unit)
+        found = curve(self.x, rows[0], rows[1:], x_unit if its_unit is None else its_unit * x_unit)
+        return replace(found, discarded=self.discarded, discarded_time=self.discarded_time)
 
 
 def curve(x: Quantity, value: Array, replicas: Array, its_unit: unit.Unit | None) -> Curve:
@@ -96,7 +114,8 @@ def ratio_of_sums(numerators: Array, denominators: Array) -> tuple[Array, Array]
 
 
 def jackknife_error(replicas: Array) -> Any:
-    return np.std(replicas, axis=0) * math.sqrt(len(replicas) - 1)
+    """The error of a result, from its values with each block left out, in the order of the run."""
+    return standard_error(replicas * (len(replicas) - 1))[()]
 
 
 def split(values: Any) -> tuple[Array, Any]:

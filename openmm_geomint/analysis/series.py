@@ -1,26 +1,37 @@
 """Statistics of time series, with errors that allow for correlation."""
 
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from openmm_geomint.analysis.results import Estimate, jackknife_error, join, split
+from openmm_geomint.analysis.results import Estimate, jackknife_error, join, ratio_of_sums, split
+from openmm_geomint.analysis.settling import settled_from, varies
+from openmm_geomint.analysis.uncertainty import (
+    MOST_BLOCKS,
+    block_edges,
+    block_sums,
+    samples_in,
+)
 from openmm_geomint.errors import warn
 from openmm_geomint.extras import require
 from openmm_geomint.inputs.quantities import count
 from openmm_geomint.inputs.system import Array
 
-FEWEST_BLOCKS, MOST_BLOCKS = 8, 20
+FEWEST_BLOCKS = 8
+FEWEST_SAMPLES = 4 * FEWEST_BLOCKS
 # Blocks of ten independent samples make the error about 2.5% too small, and of four, 6%.
 _WANTED_IN_A_BLOCK = 10
-FEWEST_SAMPLES = 4 * FEWEST_BLOCKS
+_MOST_LONG_BLOCKS = 20
 _MOST_COLUMNS_EXAMINED = 12
+_SHORT_FOR_A_FLUCTUATION = 22
 
 
-def mean(series: Any, *, blocks: int | None = None) -> Estimate:
-    """The mean along the first axis, in the unit of the series. See `estimate` for the error.
+def mean(series: Any, *, blocks: int | None = None, discard: int | None = None) -> Estimate:
+    """The mean along the first axis, in the unit of the series. See `estimate` for the options.
 
     Examples
     --------
@@ -28,16 +39,26 @@ def mean(series: Any, *, blocks: int | None = None) -> Estimate:
     2.0
     """
     values, its_unit = split(series)
-    (values,) = checked([values])
-    found = jackknife(lambda a: a.mean(axis=0), [values], inefficiency([values]), blocks)
-    return in_units(found, its_unit)
+    start, (values,) = _settled([values], discard)
+    spacing = inefficiency([values])
+    if blocks is None:
+        value, replicas = ratio_of_sums(*block_sums(values))
+        found = _from_replicas(value, replicas, len(values) / spacing, linear=True)
+    else:
+        found = jackknife(lambda a: a.mean(axis=0), [values], spacing, blocks)
+    return in_units(replace(found, discarded=start), its_unit)
 
 
-def estimate(statistic: Callable[..., Any], *series: Any, blocks: int | None = None) -> Estimate:
-    """``statistic(*series)``, with its error from a jackknife over blocks of the run.
+def estimate(
+    statistic: Callable[..., Any],
+    *series: Any,
+    blocks: int | None = None,
+    discard: int | None = None,
+) -> Estimate:
+    """``statistic(*series)`` over the settled part of the run, with its error from a jackknife.
 
-    There are 8 to 20 blocks, each worth ten independent samples if the run is long enough. A
-    run worth fewer than 32 in all gets a warning, because its error is then too small.
+    The error allows for the memory of the series, and is widened for a short run. A run worth
+    fewer than 32 independent samples also gets a warning.
 
     Parameters
     ----------
@@ -47,7 +68,11 @@ def estimate(statistic: Callable[..., Any], *series: Any, blocks: int | None = N
     series
         Of equal lengths, with time along the first axis.
     blocks
-        A number of blocks of your own, which also ends the warning.
+        A number of blocks that you know to be independent. The error is then the plain
+        jackknife's, and there is no warning.
+    discard
+        The number of samples to leave out at the start. By default, those before
+        `equilibration_end`.
 
     Examples
     --------
@@ -58,14 +83,18 @@ def estimate(statistic: Callable[..., Any], *series: Any, blocks: int | None = N
     """
     if not callable(statistic) or not series:
         raise TypeError("estimate takes a function, and then its series: estimate(np.var, x).")
-    arrays = checked([split(one)[0] for one in series])
-    return jackknife(statistic, arrays, inefficiency(with_squares(arrays)), blocks)
+    start, arrays = _settled([split(one)[0] for one in series], discard)
+    found = jackknife(statistic, arrays, inefficiency(with_squares(arrays)), blocks)
+    return replace(found, discarded=start)
 
 
-def reweighted_mean(series: Any, log_weights: Any, *, blocks: int | None = None) -> Estimate:
+def reweighted_mean(
+    series: Any, log_weights: Any, *, blocks: int | None = None, discard: int | None = None
+) -> Estimate:
     """<A w>/<w>, with w = exp(log_weights): the mean without a bias, or at another state.
 
-    `effective_samples` is Kish's sum(w)^2/sum(w^2), divided by the statistical inefficiency.
+    `effective_samples` is Kish's sum(w)^2/sum(w^2), divided by the statistical inefficiency. See
+    `estimate` for the options.
 
     Examples
     --------
@@ -75,12 +104,13 @@ def reweighted_mean(series: Any, log_weights: Any, *, blocks: int | None = None)
     True
     """
     values, its_unit = split(series)
-    found = reweighted(weighted_mean, [values], split(log_weights)[0], blocks)
-    return in_units(found, its_unit)
+    start, (values, logs) = _settled([values, split(log_weights)[0]], discard)
+    found = reweighted(weighted_mean, [values], logs, blocks)
+    return in_units(replace(found, discarded=start), its_unit)
 
 
 def equilibration_end(series: Any) -> int:
-    """The index from which the series is worth the most independent samples, by pymbar.
+    """The index from which the series has settled, which is zero for one in equilibrium.
 
     Examples
     --------
@@ -91,9 +121,16 @@ def equilibration_end(series: Any) -> int:
     (values,) = checked([split(series)[0]])
     if values.ndim != 1:
         raise ValueError("equilibration_end takes a series of single numbers.")
-    # Trying every start would take quadratic time.
-    starts = max(1, len(values) // 50)
-    return int(require("pymbar.timeseries").detect_equilibration(values, nskip=starts)[0])
+    return settled_from([values])
+
+
+def _settled(series: list[Array], discard: int | None) -> tuple[int, list[Array]]:
+    """The number of samples that are left out, and the rest of each series."""
+    if discard is None:
+        start = settled_from(_columns(checked(series)))
+    else:
+        start = count("discard", discard, least=0, most=max(a.size for a in series))
+    return start, checked([np.atleast_1d(a)[start:] for a in series])
 
 
 def weighted_mean(weights: Array, values: Array) -> Any:
@@ -121,33 +158,57 @@ def reweighted(
 def jackknife(
     statistic: Callable[..., Any], series: list[Array], spacing: float, blocks: int | None
 ) -> Estimate:
-    """`spacing` is the number of samples that are worth one independent one."""
+    """`spacing` is the number of samples that are worth one independent one.
+
+    Blocks that are given are taken to be independent.
+    """
     size = len(series[0])
+    value = statistic(*series)
     if blocks is None:
-        blocks = block_count(size / spacing)
-        warn_if_short(size / spacing)
-    edges = block_edges(size, count("blocks", blocks, least=2, most=size))
+        replicas = leaving_out(statistic, series, min(size, MOST_BLOCKS))
+        return _from_replicas(value, replicas, size / spacing, linear=False)
+    replicas = leaving_out(statistic, series, count("blocks", blocks, least=2, most=size))
+    error = np.std(replicas, axis=0) * math.sqrt(blocks - 1)
+    return Estimate(join(value, None), join(error, None), float(size / spacing))
+
+
+def leaving_out(statistic: Callable[..., Any], series: list[Array], blocks: int) -> Array:
+    """The statistic with each block left out in turn."""
     replicas = [
         statistic(*(np.concatenate([a[:start], a[stop:]]) for a in series))
-        for start, stop in pairwise(edges)
+        for start, stop in pairwise(block_edges(len(series[0]), blocks))
     ]
-    error = jackknife_error(np.array(replicas, dtype=float))
-    return Estimate(join(statistic(*series), None), join(error, None), float(size / spacing))
+    return np.array(replicas, dtype=float)
+
+
+def _from_replicas(value: Any, replicas: Array, samples: float, *, linear: bool) -> Estimate:
+    # pymbar stops at the first zero of the correlation, and so misses memory behind an oscillation.
+    samples = min(samples, float(np.median(samples_in(replicas))))
+    warn_if_short(samples)
+    error = jackknife_error(replicas)
+    if not linear:
+        error = error * _widening_of_fluctuation(samples)
+    return Estimate(join(value, None), join(error, None), float(samples))
+
+
+def _widening_of_fluctuation(samples: float) -> float:
+    """A short run that missed the large excursions shows a small fluctuation, and a small error.
+
+    The factor is empirical: it restores the coverage of the variance of a Gaussian process.
+    """
+    return 1 + 1 / (1 + (samples / _SHORT_FOR_A_FLUCTUATION) ** 2)
 
 
 def block_count(effective_samples: float) -> int:
-    return int(np.clip(effective_samples / _WANTED_IN_A_BLOCK, FEWEST_BLOCKS, MOST_BLOCKS))
-
-
-def block_edges(size: int, blocks: int) -> list[int]:
-    return [size * i // blocks for i in range(blocks + 1)]
+    """How many blocks are long enough to be independent."""
+    return int(np.clip(effective_samples / _WANTED_IN_A_BLOCK, FEWEST_BLOCKS, _MOST_LONG_BLOCKS))
 
 
 def warn_if_short(effective_samples: float) -> None:
     if effective_samples < FEWEST_SAMPLES:
         warn(
-            f"The run is worth only about {effective_samples:.0f} independent samples, so the "
-            "error bar is likely too small. Run for longer, or cut off the equilibration."
+            f"The run is worth only about {effective_samples:.0f} independent samples, so its "
+            "error bar is wide and itself uncertain. Run for longer."
         )
 
 
@@ -155,14 +216,17 @@ def inefficiency(series: Iterable[Array]) -> float:
     """The largest statistical inefficiency among the columns of the series."""
     measure = require("pymbar.timeseries").statistical_inefficiency
     largest = 1.0
+    for column in filter(varies, _columns(series)):
+        scaled = (column - column.mean()) / np.ptp(column)
+        largest = max(largest, float(measure(scaled, fast=True, mintime=0)))
+    return largest
+
+
+def _columns(series: Iterable[Array]) -> Iterator[Array]:
+    """Series of single numbers, evenly chosen from those that a series of arrays holds."""
     for values in series:
         columns = values.reshape(len(values), -1).T
-        for column in columns[:: -(-len(columns) // _MOST_COLUMNS_EXAMINED)]:
-            # What varies only in its last digits is a constant.
-            if np.ptp(column) > 1e-13 * np.abs(column).max():
-                scaled = (column - column.mean()) / np.ptp(column)
-                largest = max(largest, float(measure(scaled, fast=True, mintime=0)))
-    return largest
+        yield from columns[:: math.ceil(len(columns) / _MOST_COLUMNS_EXAMINED)]
 
 
 def with_squares(series: list[Array]) -> list[Array]:
@@ -185,4 +249,4 @@ def checked(series: list[Array]) -> list[Array]:
 
 def in_units(found: Estimate, its_unit: Any, factor: float = 1.0) -> Estimate:
     value, error = factor * found.value, abs(factor) * found.error
-    return Estimate(join(value, its_unit), join(error, its_unit), found.effective_samples)
+    return replace(found, value=join(value, its_unit), error=join(error, its_unit))

@@ -6,11 +6,10 @@ import numpy as np
 from openmm import unit
 
 from openmm_geomint.analysis.correlation import correlate, longest_lag
-from openmm_geomint.analysis.log import Log
-from openmm_geomint.analysis.results import Curve, Estimate, curve, join
+from openmm_geomint.analysis.results import Curve, Estimate, curve, join, ratio_of_sums
 from openmm_geomint.analysis.series import checked, in_units
+from openmm_geomint.analysis.state import Log
 from openmm_geomint.analysis.thermodynamics import average, target_temperature
-from openmm_geomint.errors import warn
 from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, Quantity, choice, count, plain
 from openmm_geomint.observables import columns
 
@@ -21,7 +20,9 @@ _BAR_PICOSECOND = 1e-4
 _LEAST_MEMORY = 0.5
 
 
-def surface_tension(log: Any, *, normal: str = "z", interfaces: int = 2) -> Estimate:
+def surface_tension(
+    log: Any, *, normal: str = "z", interfaces: int = 2, discard: Quantity | str | None = None
+) -> Estimate:
     """The surface tension, in bar nm, which is 0.1 mN/m.
 
     It is <L_z (P_zz - (P_xx + P_yy)/2)>/interfaces. In two dimensions it is <L_y (P_yy - P_xx)>
@@ -36,13 +37,15 @@ def surface_tension(log: Any, *, normal: str = "z", interfaces: int = 2) -> Esti
     interfaces
         A slab has two. With 1, the result is the tension of a whole membrane, which is what a
         barostat's surface tension sets.
+    discard
+        As for `density`.
     """
     choice("normal", normal, tuple(columns.BOX))
-    log = Log(log)
+    log = Log(log, discard)
     if normal not in (axes := _axes(log)):
-        warn(
-            "This run has two dimensions, so the result is only the tension of the whole plane. "
-            "For that of a line within it, pass normal='x' or normal='y'."
+        raise ValueError(
+            "This run has two dimensions, and so no interface that is normal to z. For the tension "
+            "of a line in its plane, pass normal='x' or normal='y'."
         )
     along = np.mean([log[columns.TENSOR[2 * axis]] for axis in axes if axis != normal], axis=0)
     tension = log[columns.BOX[normal]] * (log[columns.TENSOR[2 * normal]] - along)
@@ -51,7 +54,11 @@ def surface_tension(log: Any, *, normal: str = "z", interfaces: int = 2) -> Esti
 
 
 def viscosity(
-    log: Any, temperature: Quantity | None = None, *, max_time: Quantity | None = None
+    log: Any,
+    temperature: Quantity | None = None,
+    *,
+    max_time: Quantity | None = None,
+    discard: Quantity | str | None = None,
 ) -> Curve:
     """V/(10 kT) times the integral of <P(0):P(t)> to each t, in mPa s (Green-Kubo).
 
@@ -68,8 +75,10 @@ def viscosity(
         (K). By default the log's target, or without one its mean temperature.
     max_time
         The longest lag (ps); by default a twentieth of the run.
+    discard
+        As for `density`.
     """
-    log = Log(log)
+    log = Log(log, discard)
     if columns.LOG_WEIGHT in log:
         raise ValueError("The run was biased, and no weights undo a bias in the dynamics.")
     if temperature is None and columns.TARGET_TEMPERATURE not in log:
@@ -89,16 +98,18 @@ def viscosity(
     diagonal = tensor[:, :d] - tensor[:, :d].mean(axis=1, keepdims=True)
     shear = np.hstack([diagonal, np.sqrt(2) * tensor[:, 3:]])
     lag = longest_lag(len(times), interval, max_time)
-    value, replicas = correlate([shear], len(times), lag)
+    value, replicas = ratio_of_sums(*correlate([shear], len(times), lag))
     if value[1] < _LEAST_MEMORY * value[0]:
-        warn(
-            f"The stress loses {1 - value[1] / value[0]:.0%} of its correlation between two rows, "
-            "so the integral is too coarse. Report more often."
+        raise ValueError(
+            f"The stress keeps a correlation of only {value[1] / value[0]:.2f} from one row to the "
+            f"next, {interval:g} ps later, so its integral would be too large. Report more often."
         )
     lags = join(interval * np.arange(lag + 1), unit.picosecond)
     running = curve(lags, value, replicas, None).integral()
     scale = _BAR_PICOSECOND * BAR * log[columns.VOLUME].mean() / ((d - 1) * (d + 2) * kT)
-    return curve(lags, scale * plain(running.value), scale * running.replicas, MILLIPASCAL_SECOND)
+    found = curve(lags, scale * plain(running.value), scale * running.replicas, MILLIPASCAL_SECOND)
+    noted: Curve = log.noted(found)
+    return noted
 
 
 def _axes(log: Log) -> str:

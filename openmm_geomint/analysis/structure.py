@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,15 @@ from openmm import unit
 
 from openmm_geomint.analysis.frames import Frames
 from openmm_geomint.analysis.results import Curve, curve, join, ratio_of_sums
-from openmm_geomint.analysis.series import FEWEST_BLOCKS, MOST_BLOCKS
+from openmm_geomint.analysis.series import FEWEST_BLOCKS, warn_if_short
+from openmm_geomint.analysis.settling import settled_from
+from openmm_geomint.analysis.uncertainty import MOST_BLOCKS, samples_in
 from openmm_geomint.extras import require
 from openmm_geomint.inputs.quantities import Quantity, count, positive
 from openmm_geomint.inputs.system import Array
 
 _CENTRES_AT_ONCE = 2000
+_FEWEST_SAMPLES = 6
 _UNIT_BALL = {1: 2, 2: math.pi, 3: 4 * math.pi / 3}
 
 
@@ -28,11 +32,12 @@ def radial_distribution(
     others: Any = None,
     same_residue: bool = True,
     dimensions: int | None = None,
+    discard: int | None = None,
 ) -> Curve:
     """g(r): the pairs at a distance r, over those of an ideal gas in the same boxes.
 
     It is normalised as ``mdtraj.compute_rdf`` is, but needs no list of all pairs. The error
-    comes from 20 blocks of frames, each of which must outlast the structure's memory.
+    allows for the memory between frames.
 
     Parameters
     ----------
@@ -47,12 +52,14 @@ def radial_distribution(
     dimensions
         With 1 or 2, the distribution on the x axis, or in the xy plane. By default there are as
         many as it takes to hold the atoms.
+    discard
+        The number of frames to leave out at the start. By default, those before the density and
+        the structure have settled.
     """
-    frames = Frames(trajectory, top)
+    frames = Frames(trajectory, top, discard=discard)
     reach = positive("max_distance", max_distance, unit.nanometer)
     edges = np.linspace(0, reach, count("bins", bins, most=10**6) + 1)
     d = frames.dimensions(dimensions, spread=True)
-    frames.warn_of_boxes()
     first = frames.select(atoms)
     second = first if others is None else frames.select(others)
     if frames.count < FEWEST_BLOCKS:
@@ -68,16 +75,40 @@ def radial_distribution(
     blocks = min(MOST_BLOCKS, frames.count)
     found, ideal = np.zeros((2, blocks, len(edges) - 1))
     shells = pairs * _UNIT_BALL[d] * np.diff(edges**d)
+    sizes = np.zeros(blocks, int)
     index = itertools.count()
     for chunk, boxes in frames.chunks(frames.select(None)):
         if boxes is None:
             raise ValueError("The trajectory has no periodic box, so it has no density.")
         for xyz, box in zip(chunk[..., :d], boxes[:, :d, :d], strict=True):
             block = next(index) * blocks // frames.count
+            sizes[block] += 1
             found[block] += _histogram(xyz, box, first, second, labels, edges)
             ideal[block] += shells / abs(np.linalg.det(box))
     centres = join((edges[1:] + edges[:-1]) / 2, unit.nanometer)
-    return curve(centres, *ratio_of_sums(found, ideal), None)
+    start = 0
+    if discard is None:
+        start = settled_from([ideal[:, 0] / sizes, _order(found, ideal)])
+    value, replicas = ratio_of_sums(found[start:], ideal[start:])
+    if (changing := np.ptp(found[start:] / sizes[start:, None], axis=0) > 0).any():
+        _check_length(replicas[:, changing])
+    discarded = frames.start + int(sizes[:start].sum())
+    return replace(curve(centres, value, replicas, None), discarded=discarded)
+
+
+def _check_length(replicas: Array) -> None:
+    samples = float(np.median(samples_in(replicas)))
+    if samples < min(_FEWEST_SAMPLES, len(replicas) / 2):
+        raise ValueError(
+            f"The structure changes so little that the frames are worth only about {samples:.0f} "
+            "independent ones, which give no error bar. Use a longer run."
+        )
+    warn_if_short(samples)
+
+
+def _order(found: Array, ideal: Array) -> Array:
+    """The sum of (g - 1)^2 in each block, which falls as a lattice melts and rises as one forms."""
+    return np.asarray(np.sum((found - ideal) ** 2 / ideal, axis=1) / ideal.sum(axis=1))
 
 
 def _histogram(

@@ -7,28 +7,35 @@ import numpy as np
 from openmm import unit
 
 from openmm_geomint.analysis import series
-from openmm_geomint.analysis.log import Log, is_log
 from openmm_geomint.analysis.results import Estimate, in_unit
 from openmm_geomint.analysis.series import in_units, weighted_mean
+from openmm_geomint.analysis.state import Log, is_log
 from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, Quantity, kelvins, number
 from openmm_geomint.inputs.system import Array
 from openmm_geomint.observables import columns
 
 
-def density(log: Any) -> Estimate:
+def density(log: Any, *, discard: Quantity | str | None = None) -> Estimate:
     """The mean density <M/V>, in g/mL.
 
     Parameters
     ----------
     log
-        A file name, or a DataFrame from `read_log`.
+        A file name, a list of those of consecutive jobs, or a DataFrame from `read_log`.
+    discard
+        How much to leave out at the start: a time (ps), or text such as "5000 steps". By default,
+        all that comes before the energy, the temperature, the pressure and the box have settled.
     """
-    log = Log(log)
+    log = Log(log, discard)
     return in_units(average(log, log[columns.DENSITY]), unit.gram / unit.milliliter)
 
 
 def heat_capacity(
-    log: Any, temperature: Quantity | None = None, pressure: Quantity | None = None
+    log: Any,
+    temperature: Quantity | None = None,
+    pressure: Quantity | None = None,
+    *,
+    discard: Quantity | str | None = None,
 ) -> Estimate:
     """var(E)/(k T^2) for the whole System: C_V, or C_P with the enthalpy for E.
 
@@ -41,6 +48,8 @@ def heat_capacity(
         A file name, a DataFrame from `read_log`, or just the series of E (kJ/mol).
     temperature, pressure
         The targets (K, bar), if the log does not hold them.
+    discard
+        As for `density`.
 
     Examples
     --------
@@ -50,7 +59,7 @@ def heat_capacity(
     """
     if not is_log(log):
         log = {columns.TOTAL: in_unit("The energy", log, unit.kilojoule_per_mole)}
-    log = Log(log)
+    log = Log(log, discard)
     T = target_temperature(log, temperature)
     energy, kinetic_part = _enthalpy(log, T, pressure)
     found = fluctuation(
@@ -59,7 +68,9 @@ def heat_capacity(
     return in_units(found, unit.kilojoule_per_mole / unit.kelvin)
 
 
-def compressibility(log: Any, temperature: Quantity | None = None) -> Estimate:
+def compressibility(
+    log: Any, temperature: Quantity | None = None, *, discard: Quantity | str | None = None
+) -> Estimate:
     """The isothermal compressibility var(V)/(kT <V>), in 1/bar.
 
     Parameters
@@ -68,17 +79,23 @@ def compressibility(log: Any, temperature: Quantity | None = None) -> Estimate:
         A file name, a DataFrame from `read_log`, or just the series of V (nm^3).
     temperature
         The target temperature (K), if the log does not hold it.
+    discard
+        As for `density`.
     """
     if not is_log(log):
         log = {columns.VOLUME: in_unit("The volume", log, unit.nanometer**3)}
-    log = Log(log)
+    log = Log(log, discard)
     kT = BOLTZMANN * target_temperature(log, temperature)
     found = fluctuation(log, lambda w, v: _covariance(w, v, v) / weighted_mean(w, v), _volume(log))
     return in_units(found, unit.bar**-1, BAR / kT)
 
 
 def thermal_expansion(
-    log: Any, temperature: Quantity | None = None, pressure: Quantity | None = None
+    log: Any,
+    temperature: Quantity | None = None,
+    pressure: Quantity | None = None,
+    *,
+    discard: Quantity | str | None = None,
 ) -> Estimate:
     """The thermal expansion coefficient cov(V, H)/(k T^2 <V>), in 1/K.
 
@@ -88,8 +105,10 @@ def thermal_expansion(
         A file name, or a DataFrame from `read_log`.
     temperature, pressure
         The targets (K, bar), if the log does not hold them.
+    discard
+        As for `density`.
     """
-    log = Log(log)
+    log = Log(log, discard)
     T = target_temperature(log, temperature)
     volume, enthalpy = _volume(log), _enthalpy(log, T, pressure)[0]
     found = fluctuation(
@@ -100,8 +119,8 @@ def thermal_expansion(
 
 def average(log: Log, values: Array) -> Estimate:
     if columns.LOG_WEIGHT in log:
-        return series.reweighted_mean(values, log[columns.LOG_WEIGHT])
-    return series.mean(values)
+        return log.noted(series.reweighted_mean(values, log[columns.LOG_WEIGHT], discard=0))
+    return log.noted(series.mean(values, discard=0))
 
 
 def target_temperature(log: Log, given: Quantity | None) -> float:
@@ -151,9 +170,14 @@ def _volume(log: Log) -> Array:
 
 
 def fluctuation(log: Log, statistic: Callable[..., Any], *values: Array) -> Estimate:
+    """``statistic(weights, *values)``."""
     if columns.LOG_WEIGHT in log:
-        return series.reweighted(statistic, list(values), log[columns.LOG_WEIGHT], None)
-    return series.estimate(lambda *kept: statistic(np.ones(len(kept[0])), *kept), *values)
+        return log.noted(series.reweighted(statistic, list(values), log[columns.LOG_WEIGHT], None))
+
+    def unweighted(*kept: Array) -> Any:
+        return statistic(np.ones(len(kept[0])), *kept)
+
+    return log.noted(series.estimate(unweighted, *values, discard=0))
 
 
 def _covariance(weights: Array, a: Array, b: Array) -> Any:

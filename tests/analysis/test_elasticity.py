@@ -45,9 +45,19 @@ def test_two_dimensions_give_the_constants_of_the_plane():
     assert np.isnan(found.value._value).sum() == 27
 
 
-def test_a_short_run_is_named():
-    with pytest.warns(UserWarning, match="too short"):
-        elastic_constants(synthetic(60))
+def test_a_run_of_a_few_cells_is_refused():
+    with pytest.raises(ValueError, match="too short"):
+        elastic_constants(synthetic(9))
+
+
+@pytest.mark.extended
+@pytest.mark.filterwarnings("ignore:The run is worth only")
+def test_the_bias_of_a_short_run_is_taken_out():
+    """The inverse of the covariance of 40 samples of six strains is 40/32 times too large."""
+    cells = synthetic(2400)
+    runs = [elastic_constants(cells[start : start + 40]) for start in range(0, 2400, 40)]
+    ratios = [np.mean(found.value._value.diagonal() / C.diagonal()) for found in runs]
+    assert abs(np.mean(ratios) - 1) < 4 * np.std(ratios) / np.sqrt(len(runs)) < 0.1
 
 
 @pytest.mark.parametrize("cell", [{"cell": "anisotropic"}, {"cell": "flexible", "fixed_axes": "x"}])

@@ -21,15 +21,19 @@ def test_the_error_of_a_mean_covers_the_truth():
     found = [analysis.mean(x) for x in series]
     assert_standard_normal(scores(found, 0))
     # The inefficiency of this process is (1 + 0.9)/(1 - 0.9).
-    assert np.mean([f.error for f in found]) == pytest.approx(np.sqrt(19 / 4000), rel=0.06)
+    # The bar is widened by Student's t, which is 2.17 in place of 2 for 16 modes.
+    expected = np.sqrt(19 / 4000) * 2.17 / 2
+    assert np.mean([f.error for f in found]) == pytest.approx(expected, rel=0.06)
     assert np.median([f.effective_samples for f in found]) == pytest.approx(4000 / 19, rel=0.15)
 
 
+@pytest.mark.extended
 def test_the_error_of_a_variance_covers_the_truth_when_the_series_rings():
     found = [analysis.estimate(np.var, x) for x in ringing(0.98, 0.6, (8000, RUNS)).T]
     assert_standard_normal(scores(found, 1))
 
 
+@pytest.mark.extended
 def test_reweighting_shifts_a_gaussian_and_counts_what_is_left():
     series = autoregressive(0.8, (4000, RUNS)).T
     # The offset would overflow exp.

@@ -37,7 +37,7 @@ def small_buffers(monkeypatch):
 @pytest.mark.parametrize(("size", "lag"), [(1003, 11), (64, 8), (9, 1)])
 def test_the_fft_gives_the_direct_sums(size, lag, small_buffers):
     x = 50 + autoregressive(0.9, (size, 5, 3))
-    options = {"max_time": 0.5 * lag, "atoms": [0, 3, 4], "dimensions": 2}
+    options = {"max_time": 0.5 * lag, "atoms": [0, 3, 4], "dimensions": 2, "remove_drift": False}
     a = x[:, [0, 3, 4], :2]
     pairs = [(a[: size - n], a[n:]) for n in range(lag + 1)]
     found = analysis.velocity_autocorrelation(x, 0.5, **options)
@@ -47,6 +47,7 @@ def test_the_fft_gives_the_direct_sums(size, lag, small_buffers):
     np.testing.assert_allclose(plain(found.x), 0.5 * np.arange(lag + 1))
 
 
+@pytest.mark.extended
 def test_both_routes_to_diffusion_cover_the_truth():
     """A Langevin particle has D = <v^2> tau. The atoms are copies, so only time can tell."""
     memory, einstein, kubo = 0.6, [], []
@@ -100,23 +101,65 @@ def test_a_file_is_streamed_to_the_same_result(suffix, tmp_path, small_buffers):
     found = analysis.mean_square_displacement(path, 1 * unit.picosecond, top=top, atoms="name O")
     expected = analysis.mean_square_displacement(run, 1, atoms=range(0, 20, 2))
     np.testing.assert_allclose(plain(found.value), plain(expected.value), rtol=1e-3)
+    found = analysis.mean_square_displacement(path, 1, top=top, discard=145)
+    for source, discard in ((run, 145), (run[145:], 0)):
+        expected = analysis.mean_square_displacement(source, 1, discard=discard)
+        np.testing.assert_allclose(plain(found.value), plain(expected.value), rtol=1e-3)
     with pytest.raises(ValueError, match="top="):
         analysis.unwrap(path)
 
 
-def test_drift_and_sparse_frames_get_warnings():
-    walk = autoregressive(0, (2000, 40, 3)).cumsum(axis=0)
-    drifting = walk + np.arange(2000)[:, None, None]
-    with pytest.warns(UserWarning, match="not diffusion"):
-        analysis.diffusion_coefficient(drifting, 1, fit=(5, 20))
-    found = analysis.diffusion_coefficient(drifting, 1, fit=(5, 20), remove_drift=True)
+def walk(atoms, seed=1):
+    """D is 1/2."""
+    return autoregressive(0, (2000, atoms, 3), seed).cumsum(axis=0)
+
+
+DRIFTS = {"flight": 0.3 * np.arange(2000)[:, None, None], "random walk": walk(1, seed=2)}
+
+
+@pytest.mark.parametrize("kind", DRIFTS)
+def test_the_drift_of_a_whole_fluid_is_taken_out(kind):
+    fluid = walk(40)
+    fluid -= fluid.mean(axis=1, keepdims=True)
+    found = analysis.diffusion_coefficient(fluid + DRIFTS[kind], 1, fit=(5, 20))
     assert abs(plain(found.value) - 0.5 * 39 / 40) < 4 * plain(found.error) < 0.04
-    with pytest.warns(UserWarning, match="Save frames more often"):
-        analysis.mean_square_displacement(trajectory(walk[:100], TILTED), 1)
+
+
+def test_a_drift_does_not_enter_the_velocity_autocorrelation():
+    velocities = autoregressive(0, (2000, 40, 3)) + 0.5
+    found = analysis.velocity_autocorrelation(velocities, 1, max_time=10).at(10)
+    assert abs(plain(found.value)) < 4 * plain(found.error) < 0.05
+    kept = analysis.velocity_autocorrelation(velocities, 1, max_time=10, remove_drift=False)
+    assert plain(kept.at(10).value) == pytest.approx(3 * 0.5**2, abs=0.05)
+
+
+def test_tracers_and_a_single_molecule_keep_the_motion_of_their_centre():
+    molecule = walk(1) + 0.2 * autoregressive(0.5, (2000, 30, 3), 2)
+    for paths in (walk(2), molecule):
+        found = analysis.diffusion_coefficient(paths, 1, fit=(2, 8))
+        assert abs(plain(found.value) - 0.5) < 4 * plain(found.error) < 0.2
+
+
+def test_motion_that_gives_no_diffusion_coefficient_is_refused():
+    with pytest.raises(ValueError, match="not diffusion"):
+        analysis.diffusion_coefficient(autoregressive(0.5, (2000, 40, 3)), 1)
+    with pytest.raises(ValueError, match="Save frames more often"):
+        analysis.mean_square_displacement(trajectory(walk(40)[:100], TILTED), 1)
+    with pytest.raises(ValueError, match="has no box"):
+        analysis.diffusion_coefficient(walk(40) % 30, 1)
+
+
+def test_a_structure_that_hardly_changes_is_refused():
+    start = 2 * np.random.default_rng(1).random((32, 3))
+    with pytest.raises(ValueError, match="changes so little"):
+        analysis.radial_distribution(
+            trajectory(start + 0.002 * walk(32)[:64], TILTED), 0.9, bins=20
+        )
 
 
 def test_the_radial_distribution_is_that_of_mdtraj():
     fractions, boxes, _ = breathing(24, 60)
+    fractions += np.random.default_rng(2).random((60, 3))
     run = trajectory(fractions % 1 @ boxes, boxes, per_residue=4)
     cases = {
         (None, None, True): itertools.combinations(range(60), 2),
@@ -148,7 +191,7 @@ def test_an_ideal_gas_has_no_structure(dimensions):
         (lambda run: analysis.unwrap(run, atoms="name C"), "holds no atoms"),
         (lambda run: analysis.unwrap(run.xyz[0]), "shape"),
         (lambda run: analysis.unwrap(run.xyz * np.nan), "not finite"),
-        (lambda run: analysis.mean_square_displacement(run, 1, max_time=20), "four times"),
+        (lambda run: analysis.mean_square_displacement(run, 1, max_time=20), "eight times"),
         (lambda run: analysis.diffusion_coefficient(run, 1, fit=(3, 2)), "fewer than two"),
         (lambda run: analysis.mean_square_displacement(run, 1).at(9), "runs from 0 to 2 ps"),
     ],

@@ -35,7 +35,7 @@ def test_tension_in_a_plane():
     log[columns.TENSOR["yy"]] += 3
     found = analysis.surface_tension(log, normal="y")
     assert abs(found.value._value - 2 * 3 / 2) < 4 * found.error._value < 0.5
-    with pytest.warns(UserWarning, match="two dimensions"):
+    with pytest.raises(ValueError, match="two dimensions"):
         analysis.surface_tension(log)
 
 
@@ -58,20 +58,20 @@ def test_diffusion_and_structure_notice_a_plane():
 
 
 @pytest.mark.parametrize(
-    ("kind", "warning"),
+    ("kind", "refusal"),
     [
         *((kind, None) for kind in ["dcd", "xtc", "trr", "nc", "gro", "lammpstrj", "mdcrd"]),
         *((kind, "one box for all its frames") for kind in ("pdb", "pdb.gz", "cif")),
         ("xyz", "has no box"),
     ],
 )
-def test_each_format_unwraps_rightly_or_says_why_not(kind, warning, tmp_path):
+def test_each_format_unwraps_rightly_or_says_why_not(kind, refusal, tmp_path):
     edges, steps = np.linspace(2, 2.2, 12)[:, None], np.arange(12)[:, None, None]
     fractions = np.random.default_rng(1).random((12, 3)) + 0.15 * steps
     run = trajectory(fractions % 1 * edges[:, None], edges)
     run.save(path := str(tmp_path / f"run.{kind}"))
-    if warning:
-        with pytest.warns(UserWarning, match=warning):
+    if refusal:
+        with pytest.raises(ValueError, match=refusal):
             analysis.unwrap(path, top=run.topology)
         return
     paths = analysis.unwrap(path, top=run.topology)._value

@@ -104,7 +104,7 @@ def test_viscosity_in_si_units():
     running = analysis.viscosity(stress_log(), max_time=0.4)
     agrees(running.at(0.4 * unit.picosecond), unit.pascal * unit.second, expected, 0.12)
     assert str(running.at(0.4)).endswith("mPa s")
-    with pytest.warns(UserWarning, match="Report more often"):
+    with pytest.raises(ValueError, match="Report more often"):
         analysis.viscosity(stress_log(1000, memory=0.1))
     with pytest.raises(ValueError, match=r"0\.04 ps is followed by 0\.06 ps"):
         analysis.viscosity(stress_log(1000).drop(5))
@@ -141,6 +141,8 @@ def test_the_logged_tension_of_a_stretched_net(tmp_path):
             springs.addBond(i, int(j), 0.4, 1000)
     system.addForce(springs)
     simulation = simulate(system, openmm.VerletIntegrator(0.001), 0.5 * sites, temperature=0)
+    # A net that lay still in its plane would be a run in two dimensions.
+    simulation.context.setVelocities([[0, 0, 1e-4 * (-1) ** i] for i in range(16)])
     simulation.reporters.append(LogReporter(tmp_path / "log.csv", 1, pressure="tensor"))
     simulation.step(40)
     found = analysis.surface_tension(tmp_path / "log.csv", interfaces=1).value
@@ -154,9 +156,9 @@ def test_the_logged_tension_of_a_stretched_net(tmp_path):
         (lambda log: analysis.heat_capacity(log, T), "pass pressure="),
         (lambda log: analysis.heat_capacity(log["Total Energy" + KJ], T, P), "no volume that"),
         (lambda log: analysis.compressibility(np.ones(100), T), "never changes"),
-        (lambda log: analysis.compressibility(log | {"Target Temperature (K)": [9]}, T), "is 9"),
+        (lambda log: analysis.compressibility(log | {"Target Temperature (K)": 9}, T), "is 9"),
         (
-            lambda log: analysis.compressibility(log | {"Target Temperature (K)": [8, 9]}),
+            lambda log: analysis.compressibility(log | {"Target Temperature (K)": [8, 9] * 50}),
             "one state",
         ),
         (lambda log: analysis.surface_tension(log), "pressure='tensor'"),

@@ -19,9 +19,9 @@ def ringing(memory, turn, shape):
 
 
 def assert_standard_normal(scores):
-    """(estimate - truth)/error over many runs. 8 to 20 blocks make it Student's t."""
+    """(estimate - truth)/error over many runs. The error is widened, so that two cover 95%."""
     one, two = np.mean(np.abs(scores) < 1), np.mean(np.abs(scores) < 2)
     print(f"{len(scores)} runs: {one:.1%} within one error, {two:.1%} within two")
-    # Midway between 7 and 19 degrees of freedom, within three binomial errors.
-    for found, expected in ((one, 0.66), (two, 0.93)):
+    # One such error covers 73% of Student's t at 8 degrees of freedom. Allow three binomial errors.
+    for found, expected in ((one, 0.73), (two, 0.9545)):
         assert abs(found - expected) < 0.01 + 3 * np.sqrt(expected * (1 - expected) / len(scores))
