@@ -13,6 +13,7 @@ from benchmarks import (
     gpu,
     membrane,
     other_codes,
+    pressure_profile,
     profile,
     respa,
     sampling,
@@ -30,6 +31,7 @@ TIMINGS = {
     "codes": other_codes.main,
     "gpu": gpu.main,
     "construction": construction.main,
+    "pressure-profile": pressure_profile.main,
 }
 TABLES = TIMINGS | {"amoeba": surrogate.polarisable, "sampling": sampling.main}
 TABLES |= {"drift": drift.main, "membrane": membrane.main}

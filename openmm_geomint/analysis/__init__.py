@@ -6,11 +6,17 @@ The functions need ``pip install -e '.[analysis]'``, and load its libraries when
 from openmm_geomint.analysis.elasticity import elastic_constants
 from openmm_geomint.analysis.frames import unwrap
 from openmm_geomint.analysis.log import read_log
+from openmm_geomint.analysis.membrane import (
+    area_compressibility,
+    area_per_lipid,
+    membrane_thickness,
+)
 from openmm_geomint.analysis.motion import (
     diffusion_coefficient,
     mean_square_displacement,
     velocity_autocorrelation,
 )
+from openmm_geomint.analysis.profile import pressure_profile
 from openmm_geomint.analysis.results import Curve, Estimate
 from openmm_geomint.analysis.series import equilibration_end, estimate, mean, reweighted_mean
 from openmm_geomint.analysis.stress import surface_tension, viscosity
@@ -25,6 +31,8 @@ from openmm_geomint.analysis.thermodynamics import (
 __all__ = [
     "Curve",
     "Estimate",
+    "area_compressibility",
+    "area_per_lipid",
     "compressibility",
     "density",
     "diffusion_coefficient",
@@ -34,6 +42,8 @@ __all__ = [
     "heat_capacity",
     "mean",
     "mean_square_displacement",
+    "membrane_thickness",
+    "pressure_profile",
     "radial_distribution",
     "read_log",
     "reweighted_mean",
