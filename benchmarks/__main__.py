@@ -15,6 +15,7 @@ from benchmarks import (
     other_codes,
     pressure_profile,
     profile,
+    reading,
     respa,
     sampling,
     steps,
@@ -32,6 +33,7 @@ TIMINGS = {
     "gpu": gpu.main,
     "construction": construction.main,
     "pressure-profile": pressure_profile.main,
+    "reading": reading.main,
 }
 TABLES = TIMINGS | {"amoeba": surrogate.polarisable, "sampling": sampling.main}
 TABLES |= {"drift": drift.main, "membrane": membrane.main}
@@ -51,6 +53,7 @@ parser.add_argument("--atoms", type=int, nargs="+", help="for gpu")
 parser.add_argument("--contestants", nargs="+", choices=list(gpu.CONTESTANTS)[1:], help="for gpu")
 parser.add_argument("--rounds", type=int, help="of 100 steps each")
 parser.add_argument("--picoseconds", type=float, help="of each run, for the last four")
+parser.add_argument("--rows", type=int, default=2_000_000, help="of each log, for reading")
 parser.add_argument("--edge", type=float, help="nm: a smaller box of water, for sampling")
 parser.add_argument(
     "--barostats",

@@ -1,4 +1,4 @@
-"""Run a periodic PDB file at constant pressure, and plot how the run behaved.
+"""Run a periodic PDB file at constant pressure, and summarise and plot the run.
 
 With no arguments it runs the solvated villin that ships with OpenMM, for about two minutes.
 """
@@ -8,15 +8,13 @@ import sys
 import time
 from pathlib import Path
 
-import mdtraj
-import numpy as np
 import openmm
-from matplotlib.figure import Figure
 from openmm import app
-from openmm.unit import bar, femtoseconds, kelvin, kilojoule_per_mole, nanometer, picosecond
+from openmm.unit import bar, femtoseconds, kelvin, nanometer, picosecond
 from tqdm import tqdm
 
-from openmm_geomint import MTKIntegrator, compute_pressure
+from openmm_geomint import MTKIntegrator, analysis
+from openmm_geomint.reporters import LogReporter
 
 VILLIN = Path(app.__file__).parent / "data" / "test.pdb"
 TIMESTEP = 2 * femtoseconds
@@ -90,38 +88,17 @@ def platform(name):
 
 
 def run(simulation, picoseconds):
-    """One row for each frame: time, temperature, pressure and conserved energy."""
-    context, integrator = simulation.context, simulation.integrator
-
-    def frame():
-        simulation.step(STEPS_PER_FRAME)
-        return (
-            context.getTime() / picosecond,
-            integrator.computeSystemTemperature() / kelvin,
-            compute_pressure(context) / bar,
-            integrator.conserved_energy() / kilojoule_per_mole,
-        )
-
-    rows = [frame()]
+    simulation.step(STEPS_PER_FRAME)
     start = time.monotonic()
-    rows.append(frame())
+    simulation.step(STEPS_PER_FRAME)
     if picoseconds is None:
         frames = min(MOST_DEFAULT_FRAMES, int(DEFAULT_SECONDS / (time.monotonic() - start)))
     else:
         frames = round(picoseconds * picosecond / (STEPS_PER_FRAME * TIMESTEP))
     for _ in tqdm(range(2, frames), initial=2, total=max(frames, 2), unit="frame", desc="NPT"):
-        rows.append(frame())
+        simulation.step(STEPS_PER_FRAME)
         if picoseconds is None and time.monotonic() - start > 1.1 * DEFAULT_SECONDS:
             break
-    return np.array(rows)
-
-
-def plot(times, series, path):
-    figure = Figure(figsize=(9, 6), layout="constrained")
-    for axes, (label, values) in zip(figure.subplots(2, 2).flat, series.items(), strict=True):
-        axes.plot(times, values)
-        axes.set(xlabel="time (ps)", ylabel=label)
-    figure.savefig(path, dpi=120)
 
 
 def main():
@@ -131,24 +108,15 @@ def main():
     except (OSError, ValueError, openmm.OpenMMException) as error:
         sys.exit(f"Cannot start: {error}")
     options.output.mkdir(parents=True, exist_ok=True)
-    xtc, png = options.output / "trajectory.xtc", options.output / "npt.png"
+    log, xtc, png = (options.output / name for name in ("npt.csv", "trajectory.xtc", "npt.png"))
+    simulation.reporters.append(LogReporter(log, STEPS_PER_FRAME))
     simulation.reporters.append(app.XTCReporter(str(xtc), STEPS_PER_FRAME))
-    times, temperatures, pressures, energies = run(simulation, options.picoseconds).T
+    run(simulation, options.picoseconds)
 
-    trajectory = mdtraj.load(str(xtc), top=mdtraj.Topology.from_openmm(simulation.topology))
-    kT = openmm.unit.MOLAR_GAS_CONSTANT_R * options.temperature * kelvin / kilojoule_per_mole
-    scale = kT * simulation.integrator.degrees_of_freedom
-    series = {
-        "density (g/mL)": mdtraj.density(trajectory) / 1000,
-        "temperature (K)": temperatures,
-        "pressure (bar)": pressures,
-        "change in conserved energy (kT/dof)": (energies - energies[0]) / scale,
-    }
-    plot(times, series, png)
-    print(f"Means over the second half of {times[-1]:.2f} ps:")
-    for label, values in series.items():
-        print(f"  {label:<36} {values[len(values) // 2 :].mean():.4g}")
-    print(f"Wrote {xtc} and {png}")
+    # In a shell, this is: geomint summary npt.csv --plot npt.png
+    summary = analysis.summary(log)
+    summary.plot(png)
+    print(f"\n{summary}\n\nWrote {log}, {xtc} and {png}")
 
 
 if __name__ == "__main__":

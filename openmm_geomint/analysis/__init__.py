@@ -16,6 +16,8 @@ from openmm_geomint.analysis.motion import (
     mean_square_displacement,
     velocity_autocorrelation,
 )
+from openmm_geomint.analysis.overview.assessment import summary
+from openmm_geomint.analysis.overview.report import Summary
 from openmm_geomint.analysis.profile import pressure_profile
 from openmm_geomint.analysis.results import Curve, Estimate
 from openmm_geomint.analysis.series import equilibration_end, estimate, mean, reweighted_mean
@@ -31,6 +33,7 @@ from openmm_geomint.analysis.thermodynamics import (
 __all__ = [
     "Curve",
     "Estimate",
+    "Summary",
     "area_compressibility",
     "area_per_lipid",
     "compressibility",
@@ -47,6 +50,7 @@ __all__ = [
     "radial_distribution",
     "read_log",
     "reweighted_mean",
+    "summary",
     "surface_tension",
     "thermal_expansion",
     "unwrap",

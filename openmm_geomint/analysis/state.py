@@ -10,7 +10,7 @@ from openmm import unit
 from openmm_geomint.analysis.jobs import as_one_run
 from openmm_geomint.analysis.log import START_IS_CHOSEN, read_log, rows_within
 from openmm_geomint.analysis.results import Curve, Estimate
-from openmm_geomint.analysis.settling import settled_from
+from openmm_geomint.analysis.settling import changes_for_good, settled_from
 from openmm_geomint.extras import require
 from openmm_geomint.inputs.quantities import Quantity
 from openmm_geomint.inputs.system import Array
@@ -41,10 +41,10 @@ class Log:
     """The settled rows of one state, as columns by name, from files, a DataFrame or a dict."""
 
     def __init__(self, log: Any, discard: Quantity | str | None = None) -> None:
-        self._table = _as_table(log)
+        self._table = as_table(log)
         self.start = 0 if discard is None else rows_within(self._table, discard)
         """The number of rows that are left out."""
-        automatic = discard is None and not getattr(log, "attrs", {}).get(START_IS_CHOSEN)
+        automatic = discard is None and not self._table.attrs.get(START_IS_CHOSEN)
         held = self._held_rows()
         self._refuse_changed_targets()
         if automatic and held and held.start == 0:
@@ -54,6 +54,10 @@ class Log:
             raise self._two_states("The box is held for only a part of the run", held)
         if automatic:
             self.start += settled_from(self.watched().values())
+            self._refuse_late_change()
+
+    def __len__(self) -> int:
+        return len(self._table) - self.start
 
     def __contains__(self, name: str) -> bool:
         return name in self._table and not np.isnan(self._rows(name)).all()
@@ -110,6 +114,17 @@ class Log:
                 what = "A target changes, or the box is deformed"
                 raise self._two_states(what, range(rows[-1] + 1))
 
+    def _refuse_late_change(self) -> None:
+        """This shows a new target that the log does not record, and a change of phase."""
+        for name in filter(
+            self.is_complete, (columns.VOLUME, columns.DENSITY, columns.TEMPERATURE)
+        ):
+            if changes_for_good(self._rows(name)):
+                raise TwoStates(
+                    f"{name} changes for good late in the run, so the log holds more than one "
+                    "state. Select the rows of one state, or give discard."
+                )
+
     def _held_rows(self) -> range:
         """The longest stretch in which a box that moves elsewhere is held."""
         names = list(filter(self.is_complete, (columns.VOLUME, columns.DENSITY)))
@@ -136,21 +151,24 @@ class Log:
 
 
 def is_log(data: Any) -> bool:
-    return _is_files(data) or isinstance(data, dict) or hasattr(type(data), "columns")
+    return bool(file_names(data)) or isinstance(data, dict) or hasattr(type(data), "columns")
 
 
-def _is_files(data: Any) -> bool:
-    first = data[0] if isinstance(data, list | tuple) and data else data
-    return isinstance(first, str | os.PathLike)
+def file_names(data: Any) -> list[str]:
+    """Those that `data` is or lists, and none if it is something else."""
+    items = data if isinstance(data, list | tuple) else [data]
+    return [os.fspath(item) for item in items if isinstance(item, str | os.PathLike)]
 
 
-def _as_table(log: Any) -> Any:
+def as_table(log: Any) -> Any:
     if not is_log(log):
         raise TypeError(f"Expected a log's file name or DataFrame, but got {log!r:.80}.")
-    if _is_files(log):
+    if file_names(log):
         return read_log(log)
     names = getattr(log, "columns", log)
     table = require("pandas").DataFrame({name: np.asarray(log[name]) for name in names}, copy=False)
     if table.empty:
         raise ValueError("The log has no rows.")
-    return as_one_run(table, "the log")
+    table = as_one_run(table, "the log")
+    table.attrs.update(getattr(log, "attrs", {}))
+    return table

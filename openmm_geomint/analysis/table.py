@@ -1,5 +1,6 @@
 """Reads the numbers of one log file. charset-normalizer decodes it, and pandas parses it."""
 
+import array
 import csv
 import io
 import itertools
@@ -50,7 +51,8 @@ def read_table(file: str | os.PathLike[str], wanted: Collection[str] | None = No
             # The last column shows whether a line is whole.
             last = max(place for place in places if as_written(layout.names[place]))
             places = [place for place in places if layout.names[place] in wanted or place == last]
-        parts: dict[str, list[Array]] = {layout.names[place]: [] for place in places}
+        # These grow in place, where joining a list of parts would need the memory twice.
+        stores = {layout.names[place]: array.array("d") for place in places}
         with require("pandas").read_csv(
             _Rows(text, layout, first_rows),
             sep=layout.separator,
@@ -66,8 +68,8 @@ def read_table(file: str | os.PathLike[str], wanted: Collection[str] | None = No
         ) as chunks:
             for chunk in chunks:
                 for name, values in _numbers(chunk.rename(columns=int), layout).items():
-                    parts[name].append(values)
-    table = {name: np.concatenate(parts.pop(name)) for name in list(parts)}
+                    stores[name].frombytes(values.tobytes())
+    table = {name: np.frombuffer(store) for name, store in stores.items()}
     if not any(len(values) for values in table.values()):
         raise ValueError(f"{file} has a header, but no whole row.")
     for name in [name for name, values in table.items() if not np.isfinite(values).all()]:

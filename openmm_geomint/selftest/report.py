@@ -27,6 +27,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="python -m openmm_geomint",
         description="Run short NPT simulations on every platform, and compare with Reference.",
+        epilog="To read the log of a run instead, use: %(prog)s summary run.csv",
     )
     parser.add_argument(
         "--platform",

@@ -99,6 +99,18 @@ def test_a_held_box_is_settling_at_the_start_and_another_state_later():
         analysis.compressibility(last)
 
 
+def test_a_change_of_state_that_no_column_records_is_refused():
+    log = log_with(5 * np.exp(-ROW / 20) - 2.0 * (ROW > 3200))
+    with pytest.raises(ValueError, match="changes for good late in the run"):
+        analysis.density(log)
+
+
+def test_a_very_long_series_is_cut_at_the_same_place():
+    row = np.arange(300_001)
+    values = autoregressive(0.5, row.shape) + 20 * np.exp(-row / 1000)
+    assert 3000 < analysis.equilibration_end(values) < 9000
+
+
 def test_jobs_joined_by_the_user_give_what_one_log_gives():
     log = log_with()
     with pytest.warns(UserWarning, match="500 that were replaced"):

@@ -132,7 +132,8 @@ def test_the_example_takes_any_periodic_pdb(tmp_path):
     text = (tmp_path / "water.pdb").read_text()
     result = run_example(tmp_path, text)
     assert result.returncode == 0, result.stderr
-    assert len(result.stdout.splitlines()) == 8 and "Warning" not in result.stderr
+    assert "density (g/mL)" in result.stdout and "too few rows" in result.stdout
+    assert "Warning" not in result.stderr
     trajectory = mdtraj.load(tmp_path / "trajectory.xtc", top=tmp_path / "in.pdb")
     assert len(set(trajectory.unitcell_volumes)) == 3
     assert (tmp_path / "npt.png").stat().st_size > 10_000
