@@ -134,7 +134,10 @@ class Log:
         edges = np.concatenate([[0], 1 + np.flatnonzero(np.diff(values)), [len(values)]])
         rests = np.diff(edges)
         longest = int(np.argmax(rests))
-        if rests[longest] < max(_HELD_SHARE * len(values), _HELD_RATIO * np.median(rests)):
+        # The barostat's stride may change during a run, so only the nearest rests compare.
+        nearest = [*rests[:longest][-3:], *rests[longest + 1 :][:3]]
+        usual = max(nearest, default=len(values))
+        if rests[longest] < max(_HELD_SHARE * len(values), _HELD_RATIO * usual):
             return range(0)
         return range(edges[longest], edges[longest + 1])
 

@@ -88,6 +88,14 @@ def test_a_new_job_or_another_column_that_changes_is_no_new_state():
     assert analysis.compressibility(log).discarded == 0
 
 
+@pytest.mark.filterwarnings("ignore:The run is worth only")
+def test_a_stride_that_grows_is_no_held_box():
+    log = log_with()
+    moves = np.where(ROW < 1000, ROW, ROW // 90 * 90)
+    log[columns.VOLUME] = log[columns.VOLUME].to_numpy()[moves]
+    assert analysis.compressibility(log).discarded == 0
+
+
 def test_a_held_box_is_settling_at_the_start_and_another_state_later():
     first, last = log_with(), log_with()
     first.loc[:2499, columns.VOLUME] = 10
