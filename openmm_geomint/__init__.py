@@ -11,7 +11,6 @@ from openmm_geomint.algebra.variables import Variable
 from openmm_geomint.barostats.cell_rescaling import CellRescaling
 from openmm_geomint.barostats.langevin_piston import LangevinPiston
 from openmm_geomint.barostats.mtk import MTKBarostat
-from openmm_geomint.box.pressure import compute_pressure, compute_pressure_tensor
 from openmm_geomint.compiler.program import Program, compile_scheme
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.forces.force_groups import split_forces
@@ -19,6 +18,7 @@ from openmm_geomint.forces.restraints import position_restraints
 from openmm_geomint.forces.shift import shift_cutoffs
 from openmm_geomint.forces.surrogate import short_range_forces
 from openmm_geomint.forces.virial import virial_force
+from openmm_geomint.integrators import hooks as _hooks
 from openmm_geomint.integrators.around import with_barostat
 from openmm_geomint.integrators.general import GeometricIntegrator
 from openmm_geomint.integrators.named import (
@@ -43,6 +43,8 @@ from openmm_geomint.integrators.stochastic import (
     LangevinPistonIntegrator,
     StochasticRescalingIntegrator,
 )
+from openmm_geomint.observables.pressure import compute_pressure, compute_pressure_tensor
+from openmm_geomint.persistence import legacy as _legacy
 from openmm_geomint.rigid.build import make_rigid
 from openmm_geomint.thermostats.density_dynamics import DensityDynamics
 from openmm_geomint.thermostats.isokinetic import Isokinetic
@@ -52,6 +54,8 @@ from openmm_geomint.thermostats.nose_hoover_leapfrog import LeapfrogNoseHoover
 from openmm_geomint.thermostats.nose_hoover_power import NoseHooverPower
 from openmm_geomint.thermostats.nose_poincare.step import NosePoincare
 from openmm_geomint.thermostats.stochastic_rescaling import StochasticRescaling
+
+__version__ = "0.2.0"
 
 __all__ = [
     "BiasedNoseHooverIntegrator",
@@ -104,3 +108,6 @@ __all__ = [
     "virial_force",
     "with_barostat",
 ]
+
+_hooks.install()
+_legacy.register_old_modules()

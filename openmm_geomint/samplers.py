@@ -1,19 +1,21 @@
 """OpenMM's samplers, with the work of the pressure and the surface tension in their exchanges."""
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import openmm
 from openmm import app, unit
 
-from openmm_geomint.algebra.targets import EXCESSES, STRESSES
+from openmm_geomint.algebra.targets import EXCESSES, STRESSES, BarostatParameters
+from openmm_geomint.box.lattice import box_energy
 from openmm_geomint.box.reading import read_box
+from openmm_geomint.box.shapes import cell_of
 from openmm_geomint.compiler.emit import PREFIX
-from openmm_geomint.inputs.quantities import TENSION
+from openmm_geomint.inputs.quantities import in_barostat_units
 from openmm_geomint.inputs.system import is_barostat
-from openmm_geomint.runtime.energy import shares
-from openmm_geomint.runtime.links import IdleBarostat
-from openmm_geomint.runtime.runtime import is_ours, runtime_of
+from openmm_geomint.integrators.trials import keeping_its_states
+from openmm_geomint.runtime.view import View
 
 __all__ = ["ExpandedEnsembleSampler", "ReplicaExchangeSampler", "SimulatedTempering"]
 
@@ -32,6 +34,10 @@ class ReplicaExchangeSampler(app.ReplicaExchangeSampler):
         super().__init__(*args, **kwargs)
         _add_work(self._sampler)
 
+    def simulateReplica(self, index: int, steps: int | None = None) -> None:
+        with keeping_its_states(self.simulation.context):
+            super().simulateReplica(index, steps)
+
 
 class ExpandedEnsembleSampler(app.ExpandedEnsembleSampler):
     """OpenMM's, with the same arguments. Its energies, also as reported, include PV - gamma A."""
@@ -39,6 +45,8 @@ class ExpandedEnsembleSampler(app.ExpandedEnsembleSampler):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         _add_work(self._sampler)
+        # OpenMM's constructor has applied the first state with its units still on.
+        self._sampler.applyState(self.currentStateIndex)
 
 
 class SimulatedTempering(app.SimulatedTempering):
@@ -51,12 +59,11 @@ class SimulatedTempering(app.SimulatedTempering):
 
 def _add_work(states: Any) -> None:
     """`states` is the object from which each of OpenMM's samplers gets its energies."""
-    context, potentials = states.context, states.computeAllEnergies
-    if is_ours(context.getIntegrator()):
-        runtime_of(context.getIntegrator()).in_sampler = True
-
+    context = states.context
+    potentials = states.computeAllEnergies
+    # Context.setParameter would take a surface tension to other units than the barostat's.
     for parameters in states.parameters:
-        parameters.update({name: _plain(value) for name, value in parameters.items()})
+        parameters.update({name: in_barostat_units(x) for name, x in parameters.items()})
 
     def works() -> list[float]:
         return [_work(context, parameters) for parameters in states.parameters]
@@ -75,38 +82,33 @@ def _add_work(states: Any) -> None:
     states.computeAllEnergies = enthalpies
 
 
-def _plain(value: Any) -> Any:
-    """In a barostat's units. Context.setParameter would take a surface tension to others."""
-    for known in (unit.bar, TENSION, unit.kelvin):
-        if unit.is_quantity(value) and value.unit.is_compatible(known):
-            return value.value_in_unit(known)
-    return value
-
-
 def _work(context: openmm.Context, parameters: dict[str, Any]) -> float:
     """The energy of the box in the state that has these parameters."""
     integrator = context.getIntegrator()
-    runtime = runtime_of(integrator) if hasattr(integrator, "barostat_active") else None
-    targets = runtime.store.targets() if runtime else {}
-    free = np.ones(3, bool)
-    for index, force in enumerate(context.getSystem().getForces()):
-        if is_barostat(force) and (runtime or force.getFrequency()):
-            link = IdleBarostat(force, index, list(targets))
-            targets |= link.targets_from((dict(context.getParameters()) | parameters).__getitem__)
-            free = np.array([axis not in (link.cell or ("", ""))[1] for axis in "xyz"])
-    if runtime:
-        free = np.sum(runtime.program.strains, axis=0).diagonal() > 0
-    if "pressure" not in targets or (runtime and not integrator.barostat_active):
+    barostats = list(filter(is_barostat, context.getSystem().getForces()))
+    moving = [barostat for barostat in barostats if barostat.getFrequency()]
+    if getattr(integrator, "barostat_active", False):
+        view = View(integrator)
+        targets = view.targets()
+        free = np.sum(view.program.strains, axis=0).diagonal() > 0
+        stresses = [v for v in view.program.variables if v.name in STRESSES]
+        elastic = sum(view.shares("energy", stresses).values())
+    elif moving:
+        barostats = moving
+        targets = {}
+        _, fixed_axes = cell_of(moving[0]) or ("", "")
+        free = np.array([axis not in fixed_axes for axis in "xyz"])
+        elastic = 0.0
+    else:
         return 0.0
-    excesses = np.array([targets.get(name, 0) for name in EXCESSES])[free]
-    excesses = excesses if free.any() else np.zeros(1)
-    if np.ptp(excesses):
+    values = dict(context.getParameters()) | parameters
+    for barostat in barostats:
+        targets |= BarostatParameters(type(barostat)).targets_from(values.__getitem__)
+    excesses = {targets.get(name, 0) for name in compress(EXCESSES, free)} or {0}
+    if len(excesses) > 1:
         raise ValueError(
             "Different pressures along the free axes have no enthalpy, so states cannot be "
             "exchanged. Use one pressure, or a surface tension."
         )
-    ax, by, cz = read_box(context).diagonal()
-    work = ax * by * ((targets["pressure"] + excesses[0]) * cz - targets.get("surface_tension", 0))
-    if runtime and (stresses := [v for v in runtime.program.variables if v.name in STRESSES]):
-        work += sum(shares("energy", runtime.program, runtime.store, context, stresses).values())
-    return float(work)
+    pressure = targets["pressure"] + excesses.pop()
+    return box_energy(read_box(context), pressure, targets.get("surface_tension", 0)) + elastic

@@ -1,6 +1,10 @@
 """Holds back signal handlers, Ctrl-C included, while a Context is between two whole states."""
 
 import _signal  # type: ignore[import-not-found]  # The public wrappers take 20 times as long.
+import ctypes
+import sys
+import threading
+from collections.abc import Callable
 from itertools import compress
 from types import FrameType
 from typing import Any
@@ -15,17 +19,13 @@ class HeldSignals:
     """
 
     def __enter__(self) -> dict[int, FrameType | None]:
-        """Returns the waiting signals, so that a long task can stop early for them."""
+        """Return the waiting signals, so that a long task can stop early for them."""
         self._waiting: dict[int, FrameType | None] = {}
         self._handlers: dict[int, Any] = {}
         self._holding = False
-        try:
-            for number in compress(_NUMBERS, map(callable, map(_signal.getsignal, _NUMBERS))):
-                self._handlers[number] = _signal.getsignal(number)
-                _signal.signal(number, self._receive)
-        except ValueError:
-            # Only the main thread runs handlers, and only it may change them.
-            self._handlers.clear()
+        # Only the main thread runs handlers, and only it may change them.
+        if threading.current_thread() is threading.main_thread():
+            self._stand_in()
         self._holding = True
         return self._waiting
 
@@ -33,9 +33,16 @@ class HeldSignals:
         self._holding = False
         try:
             for number, handler in self._handlers.items():
-                _signal.signal(number, handler)
+                if _signal.getsignal(number) == self._receive:
+                    _set_python_handler(number, handler)
         finally:
             self._deliver()
+
+    def _stand_in(self) -> None:
+        has_handler = map(callable, map(_signal.getsignal, _NUMBERS))
+        for number in compress(_NUMBERS, has_handler):
+            self._handlers[number] = _signal.getsignal(number)
+            _set_python_handler(number, self._receive)
 
     def _receive(self, number: int, frame: FrameType | None) -> None:
         if self._holding:
@@ -45,9 +52,39 @@ class HeldSignals:
             self._handlers[number](number, frame)
 
     def _deliver(self) -> None:
-        if self._waiting:
-            number = next(iter(self._waiting))
-            try:
-                self._handlers[number](number, self._waiting.pop(number))
-            finally:
-                self._deliver()
+        if not self._waiting:
+            return
+        number = next(iter(self._waiting))
+        try:
+            self._handlers[number](number, self._waiting.pop(number))
+        finally:
+            self._deliver()
+
+
+# Python's signal() also replaces the handler that the operating system calls. C code such as
+# faulthandler may have put its own there, in front of Python's, so that one is put back.
+if sys.platform == "win32":
+    _read = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
+    _write = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)(
+        ("PyOS_setsig", ctypes.pythonapi)
+    )
+
+    def _set_python_handler(number: int, handler: Callable[..., object]) -> None:
+        native = _read(number)
+        try:
+            _signal.signal(number, handler)
+        finally:
+            _write(number, native)
+
+else:
+    _sigaction = ctypes.PyDLL(None).sigaction
+    # Larger than any system's struct sigaction, whose fields are never read here.
+    _Action = ctypes.c_uint64 * 64
+
+    def _set_python_handler(number: int, handler: Callable[..., object]) -> None:
+        native = _Action()
+        _sigaction(number, None, native)
+        try:
+            _signal.signal(number, handler)
+        finally:
+            _sigaction(number, native, None)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from openmm_geomint.algebra import expressions
 from openmm_geomint.algebra.host import Action
@@ -26,9 +26,6 @@ from openmm_geomint.algebra.statements import (
 )
 from openmm_geomint.algebra.variables import Group, Variable
 from openmm_geomint.inputs.system import SystemFacts
-
-if TYPE_CHECKING:
-    from openmm_geomint.algebra.propagator import Propagator
 
 MOST_STATEMENTS = 20_000
 TEMPORARY = "_t"
@@ -65,6 +62,15 @@ class Time:
         if 0 < self.factor < 1 and math.isclose(parts := 1 / self.factor, round(parts)):
             return f"{symbol}/{round(parts)}"
         return symbol if self.factor == 1 else f"{self.factor:.4g} {symbol}"
+
+
+class Writer(Protocol):
+    """What a Builder needs of a propagator."""
+
+    @property
+    def label(self) -> str: ...
+
+    def enter(self, builder: "Builder", t: Time) -> None: ...
 
 
 class Builder:
@@ -145,7 +151,7 @@ class Builder:
         forces = {"f", *(f"f{group}" for group in range(32))}
         return frozenset({"x", "v", "m", "axes", "_x_start", GROUP} | forces | declared)
 
-    def apply(self, propagator: "Propagator", t: Time) -> None:
+    def apply(self, propagator: Writer, t: Time) -> None:
         """Add another propagator's updates, for the time `t`."""
         with self.labelled(propagator.label, t=t):
             propagator.enter(self, t)

@@ -29,6 +29,8 @@ class Roles:
 
     learned: set[str] = field(default_factory=set)
     """The variables that the method measures from the material, such as a piston's mass."""
+    given: set[str] = field(default_factory=set)
+    """The variables that only hold an argument of the script's, which no load changes."""
     when_settled: dict[str, float] = field(default_factory=dict)
     """The values that counters have in a long run, in which the method seldom measures again."""
     freezes: set[str] = field(default_factory=set)

@@ -1,9 +1,13 @@
 """The variables that hold the external pressure, and a driven strain."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from openmm_geomint.box.shapes import ELEMENTS
-from openmm_geomint.inputs.quantities import BAR, Pressure
+from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, Pressure
+from openmm_geomint.inputs.system import pressure_parameters
 
 EXCESSES = ("excess_pressure_x", "excess_pressure_y", "excess_pressure_z")
 STRESSES = {
@@ -28,3 +32,20 @@ def pressure_targets(pressure: Pressure) -> dict[str, float]:
     else:
         excesses = {name: (given - mean * np.eye(3))[at] for name, at in STRESSES.items()}
     return {name: BAR * float(x) for name, x in {"pressure": mean, **excesses}.items()}
+
+
+class BarostatParameters:
+    """The Context parameters in which one class of Monte Carlo barostat holds its targets."""
+
+    def __init__(self, barostat: Any) -> None:
+        self.pressures = pressure_parameters(barostat)
+        self.others = {"kT": (barostat.Temperature(), BOLTZMANN)}
+        """For each other target, the parameter and the size of its unit."""
+        if hasattr(barostat, "SurfaceTension"):
+            self.others["surface_tension"] = barostat.SurfaceTension(), BAR
+
+    def targets_from(self, value_of: Callable[[str], float]) -> dict[str, float]:
+        """The targets' variables, if the parameters have these values."""
+        found = {name: size * value_of(key) for name, (key, size) in self.others.items()}
+        pressures = list(map(value_of, self.pressures))
+        return found | pressure_targets(pressures if len(pressures) > 1 else pressures[0])

@@ -200,6 +200,7 @@ class Barostat(Part, ABC):
         if builder.groups and shared is None:
             own = Variable("barostat_kT", kT)
             builder.declare(own)
+            builder.roles.given.add(own.name)
             return own
         if shared is None or not math.isclose(kT, shared.initial, rel_tol=1e-9):
             raise ValueError(

@@ -28,6 +28,7 @@ from openmm_geomint.inputs.system import Array, SystemFacts
 class HostCell(Cell):
     """A Cell whose atoms are moved in NumPy.
 
+    `applied` is the mask of the force groups whose energy counts.
     `measured` is a cache of the virials at the present positions, which may outlive the cell.
     """
 
@@ -38,10 +39,12 @@ class HostCell(Cell):
         bodies: Bodies,
         stage: float = ON_STEP,
         *,
+        applied: int,
         measured: dict[Hashable, Any] | None = None,
     ) -> None:
         super().__init__(context, facts, bodies, stage)
         self._measured = {} if measured is None else measured
+        self._applied = applied
         self._integrator = context.getIntegrator()
         self._placed = False
         """Whether the Context's box and atoms have been written to."""
@@ -177,7 +180,7 @@ class HostCell(Cell):
         return positions
 
     def _evaluate(self, groups: Groups, with_forces: bool) -> tuple[float, Array]:
-        mask = group_mask(self._context, groups)
+        mask = group_mask(self._applied, groups)
         state = self._context.getState(energy=True, forces=with_forces, groups=mask)
         forces = vectors_of(state, openmm.State.Forces) if with_forces else np.zeros(())
         return energy_of(state), forces

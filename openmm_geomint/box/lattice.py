@@ -157,6 +157,12 @@ def nearest_basis(box: Array, like: Array | None) -> Array:
     return np.asarray((np.eye(3) + multiples) @ box)
 
 
+def box_energy(box: Array, pressure: float, surface_tension: float) -> float:
+    """PV - gamma A, for the area of the xy plane."""
+    ax, by, cz = box.diagonal()
+    return float(ax * by * (pressure * cz - surface_tension))
+
+
 def is_tilted(vectors: Any) -> bool:
     _, b, c = (v.value_in_unit(v.unit) for v in vectors)
     return bool(b[0] or c[0] or c[1])

@@ -1,5 +1,7 @@
 """Plain numbers from a Context. Attaching units to them would cost more than reading them."""
 
+from collections.abc import Set
+
 import numpy as np
 import openmm
 from openmm import _openmm as raw
@@ -23,19 +25,12 @@ def only(group: int | None) -> Groups:
     return None if group is None else frozenset({group})
 
 
-def group_mask(context: openmm.Context, groups: Groups = None) -> int:
-    """Those of `groups` that act on the dynamics, as getState takes them."""
-    integrator = context.getIntegrator()
-    # Our integrators leave the groups that have only an energy out of their steps.
-    ours = vars(integrator).get("_runtime")
-    applied = read_groups(integrator)
-    if ours:
-        applied |= ours.backend.energy_mask
-    wanted = 0xFFFFFFFF if groups is None else mask_of(groups)
-    return int(applied & wanted)
+def group_mask(applied: int, groups: Groups = None) -> int:
+    """Those of `groups` that are in the mask `applied`, as getState takes them."""
+    return applied & (0xFFFFFFFF if groups is None else mask_of(groups))
 
 
-def mask_of(groups: frozenset[int]) -> int:
+def mask_of(groups: Set[int]) -> int:
     """A set of force groups as bits."""
     return sum(1 << group for group in groups)
 

@@ -18,8 +18,10 @@ _MOST_SHIFT = 0.05
 _SOLUTE = 10
 
 
-def check_rounding(context: openmm.Context, facts: SystemFacts, step: float, kT: float) -> None:
-    """Check that the energy is fine enough to be differenced over a strain of `step`.
+def check_rounding(
+    context: openmm.Context, facts: SystemFacts, applied: int, step: float, kT: float
+) -> None:
+    """Check that the energy of the `applied` groups can be differenced over a strain of `step`.
 
     Single atoms are moved further and further, and the energy is compared with the force's work.
     """
@@ -29,13 +31,13 @@ def check_rounding(context: openmm.Context, facts: SystemFacts, step: float, kT:
     if context.getPlatform().getName() == "Reference" and not opaque:
         return
     with HeldSignals(), rewound(context), answering(context, ABSENT):
-        energy, forces = _evaluate(context)
+        energy, forces = _evaluate(context, applied)
         suspect = opaque or _FLOAT32 * abs(energy) > harmless
         if not (suspect and np.isfinite(forces).all()):
             return
         positions = read_positions(context)
         for at in _most_pushed(context, facts, forces):
-            path = _climb(context, positions.copy(), at, forces[at], energy, harmless)
+            path = _climb(context, applied, positions.copy(), at, forces[at], energy, harmless)
             for change, work, doubt in path:
                 if abs(change - work) > harmless + doubt:
                     warn(
@@ -72,6 +74,7 @@ def _regions(system: openmm.System) -> list[list[int]]:
 
 def _climb(
     context: openmm.Context,
+    applied: int,
     positions: Array,
     at: tuple[int, int],
     force: float,
@@ -86,7 +89,7 @@ def _climb(
         positions[at] -= shift
         openmm.Context.setPositions(context, positions)
         context.computeVirtualSites()
-        energy, forces = _evaluate(context)
+        energy, forces = _evaluate(context, applied)
         work += shift * (force + forces[at]) / 2
         doubt += abs(shift * (force - forces[at])) / 5 + abs(shift * force) / 50
         yield energy - start, work, doubt
@@ -94,6 +97,6 @@ def _climb(
         shift *= 2
 
 
-def _evaluate(context: openmm.Context) -> tuple[float, Array]:
-    state = context.getState(energy=True, forces=True, groups=group_mask(context))
+def _evaluate(context: openmm.Context, applied: int) -> tuple[float, Array]:
+    state = context.getState(energy=True, forces=True, groups=group_mask(applied))
     return energy_of(state), vectors_of(state, openmm.State.Forces)

@@ -21,16 +21,40 @@ from openmm_geomint.compiler.program import Program
 from openmm_geomint.compiler.schedule import segment_cycle
 from openmm_geomint.inputs.system import Array
 
-FORMAT = 3
+FORMAT = 4
 PREFIX = "geomint_"
 """Keeps the variables apart from Context parameters, and from other integrators' variables."""
 
+VERSION = "_format"
+SCHEME = "_scheme"
+"""The program's `fingerprint`."""
+REGISTERS = "_registers"
+"""The number of scratch variables."""
+PHASE = "_phase"
+"""The steps made in the present stride."""
+WORK = "_work"
+"""The energy put in by changing the targets, and by driven strains."""
+RAMP_STEPS = "_ramp_steps"
+HAS_IMAGES = "_has_images"
+STRIDE = "_stride"
+"""The length of the stride in which the phase is counted."""
+MADE_WITH = "_made_with"
+"""A CRC of the targets with which the integrator was made."""
+ISOKINETIC = "_isokinetic"
+"""1 if the velocities are not Maxwellian."""
+PINNED = "_pinned"
+"""A bit for each thing that the script has set since it made the integrator."""
+TIMESTEP = "_timestep"
+"""The step size in which a ramp and a driven strain are counted."""
+DESCRIPTION = (VERSION, SCHEME, REGISTERS, STRIDE, MADE_WITH, ISOKINETIC)
+"""The variables that describe the integrator, and so never come from loaded data."""
+
 HEADER = (
-    "_format",
-    "_scheme",
-    "_phase",  # steps made in the current stride
-    "_work",  # energy put in by changing the targets
-    "_ramp_steps",
+    VERSION,
+    SCHEME,
+    PHASE,
+    WORK,
+    RAMP_STEPS,
     "_ramp_kT_end",
     "_ramp_kT_slope",
     "_ramp_pressure_end",
@@ -40,7 +64,8 @@ HEADER = (
 )
 SKIP_CLOSING = "_skip_closing"
 """While this is 1, the last step of a run leaves its closing kicks to a move of the box."""
-SINCE_FORMAT_3 = (SKIP_OPENING, SKIP_CLOSING, "_kick_share", "_has_images")
+ORDERS = (SKIP_OPENING, SKIP_CLOSING, "_kick_share", HAS_IMAGES)
+"""What Python tells the program about the next run."""
 IMAGES = "_images"
 """Per-DOF: how many box vectors the device takes off a far molecule while it probes."""
 MOVER, PLAIN_KICK = -1, -2
@@ -55,15 +80,40 @@ _BYPASSED = (
 def initial_values(program: Program) -> dict[str, float]:
     """The global variables, in the order in which a checkpoint holds them."""
     values = dict.fromkeys(HEADER, 0.0)
-    values.update(_format=FORMAT, _scheme=fingerprint(program))
+    values |= {VERSION: FORMAT, SCHEME: fingerprint(program)}
     values.update((v.name, v.initial) for v in program.variables if not v.per_dof)
-    for v in program.variables:
-        if isinstance(v, Target):
-            values.update({f"_ramp_{v.name}_end": 0.0, f"_ramp_{v.name}_slope": 0.0})
-    values |= {"_registers": program.registers, **program.notes}
-    values |= dict.fromkeys(SINCE_FORMAT_3, 0.0)
+    for name in target_names(program):
+        values |= {ramp_end(name): 0.0, ramp_slope(name): 0.0}
+    values[REGISTERS] = program.registers
+    values |= program.notes
+    values |= dict.fromkeys(ORDERS, 0.0)
+    values[STRIDE] = program.saved_steps
+    values[MADE_WITH] = _digest({name: values[name] for name in target_names(program)})
+    values[ISOKINETIC] = 1.0 if program.kinetic_energy else 0.0
+    values |= {PINNED: 0.0, TIMESTEP: 0.0}
     values.update((register(i), 0.0) for i in range(program.registers))
     return values
+
+
+def target_names(program: Program) -> list[str]:
+    """The variables that the script can set and ramp."""
+    shared = ("kT", "pressure")
+    return [v.name for v in program.variables if v.name in shared or isinstance(v, Target)]
+
+
+def ramp_end(target: str) -> str:
+    return f"_ramp_{target}_end"
+
+
+def ramp_slope(target: str) -> str:
+    """The variable that holds the change of a ramped target in one step."""
+    return f"_ramp_{target}_slope"
+
+
+def _digest(targets: dict[str, float]) -> int:
+    """Equal for targets that differ only by the rounding of a change of units."""
+    # Adding 0.0 turns a negative zero into a plain one.
+    return zlib.crc32(";".join(f"{value + 0.0:.8e}" for value in targets.values()).encode())
 
 
 def initial_per_dof_values(program: Program) -> dict[str, Array]:
@@ -82,14 +132,20 @@ def initial_per_dof_values(program: Program) -> dict[str, Array]:
     return values
 
 
-def fingerprint(program: Program, stride: int | None = None) -> int:
-    """Equal for two programs whose saved variables mean the same."""
-    names = ",".join(v.name + "[]" * v.per_dof for v in program.variables)
+def fingerprint(program: Program) -> int:
+    """Equal for two programs whose saved variables mean the same, whatever their strides."""
+    return zlib.crc32(f"{variables_text(program)};{system_text(program)}".encode())
+
+
+def variables_text(program: Program) -> str:
+    return ",".join(f"{v.name}[]" if v.per_dof else v.name for v in program.variables)
+
+
+def system_text(program: Program) -> str:
+    """What the variables act on: the degrees of freedom, any inner integrator and the groups."""
     facts = program.facts
-    stride = stride or program.saved_steps
-    text = f"{names};{stride};{facts.dimensions};{facts.degrees_of_freedom}"
-    text += program.inner + "".join(str(group.atoms.tolist()) for group in program.groups)
-    return zlib.crc32(text.encode())
+    groups = "".join(str(group.atoms.tolist()) for group in program.groups)
+    return f"{facts.dimensions};{facts.degrees_of_freedom}{program.inner}{groups}"
 
 
 def emit(program: Program, integrator: openmm.CustomIntegrator) -> None:

@@ -76,8 +76,6 @@ class Program:
     joints: Joints | None
     saved_steps: int
     notes: dict[str, float]
-    earlier_notes: int
-    """How many of the notes format 2 has."""
     roles: Roles
     spreads: dict[str, str]
     inner: str
@@ -203,7 +201,6 @@ def compile_for(
     builder = Builder(facts, joins)
     with builder.capture() as body:
         builder.apply(scheme, Time())
-    earlier_notes = len(builder.notes)
     if FREEZE_ADAPTATION in builder.notes:
         builder.roles.freezes.add(FREEZE_ADAPTATION)
     if any(action.bodies for action in actions(body)):
@@ -256,7 +253,6 @@ def compile_for(
         joints,
         builder.saved_steps,
         builder.notes,
-        earlier_notes,
         builder.roles,
         builder.spreads,
         builder.inner,

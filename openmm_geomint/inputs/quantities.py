@@ -141,3 +141,11 @@ def tidy(value: float, scale: float = 0.0) -> float:
     if scale:
         return round(value, 13 - math.floor(math.log10(scale)))
     return float(f"{value:.14g}")
+
+
+def in_barostat_units(value: Any) -> Any:
+    """A pressure, a surface tension or a temperature as a plain number. Others pass unchanged."""
+    for known in (unit.bar, TENSION, unit.kelvin):
+        if unit.is_quantity(value) and value.unit.is_compatible(known):
+            return value.value_in_unit(known)
+    return value

@@ -207,6 +207,12 @@ def is_helper(force: openmm.Force) -> bool:
     return force.getName() in (HELPER_NAME, _EARLIER_HELPER_NAME)
 
 
+def pressure_parameters(barostat: type | None) -> list[str]:
+    """The Context parameters that hold the pressure of this class of Monte Carlo barostat."""
+    getters = ("Pressure", "PressureX", "PressureY", "PressureZ")
+    return [getattr(barostat, getter)() for getter in getters if hasattr(barostat, getter)]
+
+
 def is_barostat(force: openmm.Force) -> bool:
     return _kind(force).endswith("Barostat")
 

@@ -10,6 +10,8 @@ from openmm import unit
 
 from openmm_geomint.algebra.targets import EXCESSES, STRESSES, pressure_targets
 from openmm_geomint.box.shapes import ELEMENTS
+from openmm_geomint.compiler.emit import target_names
+from openmm_geomint.compiler.program import Program
 from openmm_geomint.inputs import quantities
 from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, TENSION, Quantity, tidy
 from openmm_geomint.runtime.runtime import Runtime, runtime_of
@@ -21,19 +23,21 @@ _Method = TypeVar("_Method", bound=Callable[..., Any])
 class _Conditional:
     """On the class it is the plain method, so that it can be called there and documented."""
 
-    def __init__(self, method: Callable[..., Any], part: str, has: Callable[[Runtime], bool]):
-        self._method, self._part, self._has = method, part, has
+    def __init__(self, method: Callable[..., Any], part: str, has: Callable[[Program], bool]):
+        self._method = method
+        self._part = part
+        self._has = has
 
     def __get__(self, integrator: "Accessors | None", owner: type) -> Any:
         if integrator is None:
             return self._method
-        if not self._has(runtime_of(integrator)):
+        if not self._has(runtime_of(integrator).compiled.program):
             name = self._method.__name__
             raise AttributeError(f"This integrator has no {self._part}, so no {name}.")
         return types.MethodType(self._method, integrator)
 
 
-def only_with(part: str, has: Callable[[Runtime], bool]) -> Callable[[_Method], _Method]:
+def only_with(part: str, has: Callable[[Program], bool]) -> Callable[[_Method], _Method]:
     """Hide a method where it does not apply, since drivers test for it with hasattr."""
 
     def hide(method: _Method) -> _Method:
@@ -43,7 +47,7 @@ def only_with(part: str, has: Callable[[Runtime], bool]) -> Callable[[_Method], 
 
 
 def _only_with_target(name: str, part: str) -> Callable[[_Method], _Method]:
-    return only_with(part, lambda runtime: name in runtime.store.target_names)
+    return only_with(part, lambda program: name in target_names(program))
 
 
 class Accessors:
@@ -89,17 +93,17 @@ class Accessors:
         """The conserved energy does not jump."""
         self._jump(_tension(surface_tension))
 
-    @only_with("Langevin thermostat", lambda runtime: FRICTION in runtime.store)
+    @only_with("Langevin thermostat", lambda program: FRICTION in program.notes)
     def getFriction(self) -> Quantity:
         """The particles' friction coefficient."""
-        return self._runtime.store[FRICTION] * RATE
+        return self._runtime.compiled.store[FRICTION] * RATE
 
-    @only_with("Langevin thermostat", lambda runtime: FRICTION in runtime.store)
+    @only_with("Langevin thermostat", lambda program: FRICTION in program.notes)
     def setFriction(self, friction: Quantity) -> None:
         """It stays with the integrator, as OpenMM's does, whatever is loaded later."""
         if (rate := quantities.number("friction", friction, RATE)) < 0:
             raise ValueError(f"friction cannot be negative, but got {friction}.")
-        self._runtime.store[FRICTION] = rate
+        self._runtime.compiled.store[FRICTION] = rate
 
     def ramp(
         self,
@@ -113,12 +117,12 @@ class Accessors:
         ends = {} if temperature is None else _temperature(temperature)
         ends |= {} if pressure is None else self._pressure(pressure)
         ends |= {} if surface_tension is None else _tension(surface_tension)
-        if not ends or not ends.keys() <= set(self._runtime.store.target_names):
+        if not ends or not ends.keys() <= set(self._runtime.compiled.store.target_names):
             raise ValueError(
                 "ramp needs a temperature, for an integrator with a thermostat, a pressure, "
                 "for one with a barostat, or a surface tension, for a semi-isotropic cell."
             )
-        self._runtime.targets.start_ramp(self._steps_in(duration), ends)
+        self._runtime.controls.ramp(_picoseconds(duration), ends)
 
     def deform(
         self,
@@ -137,20 +141,22 @@ class Accessors:
         the driven components, and keeps the others at their pressure. A later call replaces what
         is left of this one, and with no strain it stops it.
         """
-        runtime, given = self._runtime, zip(ELEMENTS, (xx, xy, yy, xz, yz, zz), strict=True)
+        runtime = self._runtime
+        targets = runtime.compiled.store.target_names
+        given = zip(ELEMENTS, (xx, xy, yy, xz, yz, zz), strict=True)
         strain = {name: quantities.number(name, x, unit.dimensionless) for name, x in given}
-        if "pressure" not in runtime.store or "stress_xx" in runtime.store:
+        if "pressure" not in targets or "stress_xx" in targets:
             raise ValueError(
                 "deform needs a barostat to move the box, and one with no pressure tensor. Use "
                 "MTKIntegrator, say, with cell='anisotropic' and fixed_axes, which may be 'xyz'."
             )
         for name, element in strain.items():
-            if element and ELEMENTS[name][0] >= runtime.program.facts.dimensions:
+            if element and ELEMENTS[name][0] >= runtime.compiled.program.facts.dimensions:
                 raise ValueError(f"This run has too few dimensions for {name}. Leave it out.")
             if name[0] == name[1] and element <= -1:
                 raise ValueError(f"{name} is a share of the length, and must be above -1.")
-        steps = self._steps_in(duration)
-        runtime.drive.start(steps * any(strain.values()), tuple(strain.values()))
+        time = _picoseconds(duration)
+        runtime.controls.deform(runtime.context(), time, tuple(strain.values()))
 
     def work(self) -> Quantity:
         """The work that `deform` and changes of target have done on the System.
@@ -158,16 +164,12 @@ class Accessors:
         It is the change in the enthalpy that they made, so it leaves out what the target pressure
         would have done anyway. The conserved energy has it subtracted.
         """
-        self._runtime.targets.follow_links()
-        return self._runtime.store["_work"] * unit.kilojoule_per_mole
-
-    def _steps_in(self, duration: Quantity) -> int:
-        time = quantities.positive("duration", duration, unit.picosecond)
-        return max(1, round(time / float(quantities.plain(self._runtime.outer.getStepSize()))))
+        return self._runtime.controls.work() * unit.kilojoule_per_mole
 
     def _pressure(self, pressure: Quantity) -> dict[str, float]:
-        given, names = np.array(quantities.pressures(pressure)), self._runtime.store.target_names
-        rank = 2 if "stress_xx" in names else int(EXCESSES[0] in names)
+        given = np.array(quantities.pressures(pressure))
+        names = self._runtime.compiled.store.target_names
+        rank = 2 if "stress_xx" in names else 1 if EXCESSES[0] in names else 0
         if given.ndim > rank:
             raise ValueError(
                 f"This integrator has {'three pressures' if rank else 'one pressure'}. For one "
@@ -179,11 +181,14 @@ class Accessors:
         return pressure_targets(given.tolist())
 
     def _jump(self, values: dict[str, float]) -> None:
-        self._runtime.targets.jump(values)
+        self._runtime.controls.set_targets(values)
 
     def _targets(self) -> dict[str, float]:
-        self._runtime.targets.follow_links()
-        return self._runtime.store.targets()
+        return self._runtime.controls.targets()
+
+
+def _picoseconds(duration: Quantity) -> float:
+    return quantities.positive("duration", duration, unit.picosecond)
 
 
 def _temperature(temperature: Quantity) -> dict[str, float]:

@@ -7,6 +7,9 @@ from typing import Any, NamedTuple
 import openmm
 from openmm import _openmm as raw
 
+from openmm_geomint.around.engine import PISTON, InnerEngine
+from openmm_geomint.around.inner import InnerIntegrator
+from openmm_geomint.around.redirect import StepWithBarostat
 from openmm_geomint.barostats import around as audit
 from openmm_geomint.barostats.base import Barostat
 from openmm_geomint.barostats.langevin_piston import LangevinPiston
@@ -14,8 +17,8 @@ from openmm_geomint.inputs.quantities import Quantity
 from openmm_geomint.inputs.system import require_system
 from openmm_geomint.integrators.common import Common
 from openmm_geomint.integrators.scheme import SchemeIntegrator
-from openmm_geomint.runtime import saving
-from openmm_geomint.runtime.inner import InnerIntegrator, StepWithBarostat
+from openmm_geomint.persistence import recipes
+from openmm_geomint.runtime.compiled import handle_on
 from openmm_geomint.runtime.runtime import runtime_of
 
 
@@ -34,32 +37,34 @@ class BarostattedIntegrator(Common, openmm.CompoundIntegrator):
     It holds that integrator, and a program of ours that keeps the piston and moves the box.
     """
 
-    OWN_ATTRIBUTES = (*Common.OWN_ATTRIBUTES, "_piston")
+    OWN_ATTRIBUTES = (*Common.OWN_ATTRIBUTES, "_piston", "_inner")
 
     def __init__(self, wrapped: InnerIntegrator, piston: SchemeIntegrator) -> None:
-        inner, runtime = wrapped.integrator, runtime_of(piston)
-        wrapped.check(runtime.program.facts)
+        inner = wrapped.integrator
+        wrapped.check(piston.program.facts)
         groups = inner.getIntegrationForceGroups()
         super().__init__()
         for part in (inner, piston):
             raw.CompoundIntegrator_addIntegrator(self, part)
             part.this.own(False)
         # Whoever steps the bare CompoundIntegrator gets the piston's program, which refuses.
-        super().setCurrentIntegrator(1)
-        self._piston, self._runtime = piston, runtime
-        runtime.wrap(wrapped, self)
-        runtime.backend.groups = groups
+        super().setCurrentIntegrator(PISTON)
+        self._inner = inner
+        self._piston = piston
+        self._runtime = runtime_of(piston)
+        self._runtime.hand_steps_to(InnerEngine(wrapped, self))
+        self._runtime.compiled.groups.share_with(handle_on(self, openmm.CompoundIntegrator))
+        self._runtime.compiled.groups.want(groups)
         inner.step = StepWithBarostat(self.step)
 
     @property
     def inner(self) -> openmm.Integrator:
         """The integrator that makes the time steps."""
-        assert self._runtime.inner
-        return self._runtime.inner.integrator
+        return self._inner
 
     def move_error(self) -> MoveError:
         """The proof that the barostat is right: the rms should be well below 1 kT."""
-        store = self._runtime.store
+        store = self._runtime.compiled.store
         return MoveError(
             store[audit.MEAN], math.sqrt(store[audit.SQUARE]), int(store[audit.AUDITS])
         )
@@ -113,14 +118,14 @@ class BarostattedIntegrator(Common, openmm.CompoundIntegrator):
     def restore_from(
         self, xml: str, system: openmm.System, python: tuple[type, dict[str, Any]] | None = None
     ) -> None:
-        inner, piston_xml = saving.split(xml)
+        inner, piston_xml = recipes.split(xml)
         if python:
             inner.__class__ = python[0]
             vars(inner).update(python[1])
         piston = object.__new__(SchemeIntegrator)
         piston.restore_from(piston_xml, system)
         wrapped, groups = InnerIntegrator(inner, system), piston.getIntegrationForceGroups()
-        wrapped.trust_kT_if(runtime_of(piston).store["kT"])
+        wrapped.trust_kT_if(runtime_of(piston).compiled.store["kT"])
         inner.setIntegrationForceGroups(groups)
         BarostattedIntegrator.__init__(self, wrapped, piston)
 

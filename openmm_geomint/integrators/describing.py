@@ -7,7 +7,7 @@ from openmm import unit
 
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs.quantities import plain
-from openmm_geomint.runtime.runtime import is_ours, runtime_of
+from openmm_geomint.runtime.view import view_of
 from openmm_geomint.thermostats.groups import Groups
 
 _TARGETS = {"Temperature": "K", "Pressure": "bar", "SurfaceTension": "bar nm", "Friction": "/ps"}
@@ -19,24 +19,29 @@ _USUAL = (None, "middle")
 
 def describe(integrator: Any) -> str:
     name = type(integrator).__name__
-    if not is_ours(integrator):
+    view = view_of(integrator)
+    if view is None:
         return f"<{name}, not yet built>"
-    runtime = runtime_of(integrator)
+    recipe = view.recipe
     parts = [f"{integrator.getStepSize().value_in_unit(unit.femtosecond):g} fs"]
     try:
         for target, symbol in _TARGETS.items():
             if getter := getattr(integrator, f"get{target}", None):
                 numbers = plain(getter()).ravel()
                 parts.append(f"{', '.join(f'{x:g}' for x in numbers)} {symbol}".replace(" /", "/"))
-        parts += ["box held"] * (not getattr(integrator, "barostat_active", True))
+        if not getattr(integrator, "barostat_active", True):
+            parts.append("box held")
     except SimulationError:
         parts.append("Context deleted")
-    scheme = runtime.recipe.scheme
-    method = _fields(scheme) if hasattr(scheme, "barostat") else [_spell(scheme)]
-    if runtime.inner:
-        method.insert(0, f"around {type(runtime.inner.integrator).__name__}")
-    method += [f"dimensions={runtime.recipe.dimensions}"] * (runtime.recipe.dimensions < 3)
-    return f"<{name}: {', '.join(parts)}{'; ' * bool(method)}{', '.join(method)}>"
+    method = (
+        _fields(recipe.scheme) if hasattr(recipe.scheme, "barostat") else [_spell(recipe.scheme)]
+    )
+    if hasattr(type(integrator), "inner"):
+        method.insert(0, f"around {type(integrator.inner).__name__}")
+    if recipe.dimensions < 3:
+        method.append(f"dimensions={recipe.dimensions}")
+    sections = [", ".join(words) for words in (parts, method) if words]
+    return f"<{name}: {'; '.join(sections)}>"
 
 
 def _spell(value: Any) -> str:

@@ -6,7 +6,8 @@ from openmm_geomint.compiler.emit import PREFIX
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.integrators.around import BarostattedIntegrator
 from openmm_geomint.integrators.scheme import CLASSES, SchemeIntegrator
-from openmm_geomint.runtime import advice, hooks, saving
+from openmm_geomint.persistence import recipes
+from openmm_geomint.runtime import advice
 
 
 def restore_integrator(xml: str, system: openmm.System) -> SchemeIntegrator | BarostattedIntegrator:
@@ -21,17 +22,17 @@ def restore_integrator(xml: str, system: openmm.System) -> SchemeIntegrator | Ba
     500.0 bar
     """
     integrator: SchemeIntegrator | BarostattedIntegrator
-    if saving.is_around(xml):
+    if recipes.is_around(xml):
         integrator = object.__new__(BarostattedIntegrator)
     else:
-        integrator = object.__new__(CLASSES.get(saving.read(xml)[1], SchemeIntegrator))
+        integrator = object.__new__(CLASSES.get(recipes.read(xml).class_name, SchemeIntegrator))
     integrator.restore_from(xml, system)
     return integrator
 
 
-def _revive(bare: openmm.Integrator, system: openmm.System) -> None:
+def revive(bare: openmm.Integrator, system: openmm.System) -> None:
     """Restore a bare copy in place, as when a Simulation has read it from a file."""
-    if not (bare.thisown and saving.is_bare_copy(bare)):
+    if not (bare.thisown and recipes.is_bare_copy(bare)):
         return
     xml = openmm.XmlSerializer.serialize(bare)
     if isinstance(bare, openmm.CustomIntegrator):
@@ -46,6 +47,3 @@ def _revive(bare: openmm.Integrator, system: openmm.System) -> None:
     del vars(bare)["this"]
     bare.__class__ = kind
     bare.restore_from(xml, system)
-
-
-hooks.install(_revive)

@@ -1,7 +1,6 @@
 """The integrator that runs any scheme. All the others derive from it."""
 
 import inspect
-import sys
 from typing import Any
 
 import openmm
@@ -19,8 +18,10 @@ from openmm_geomint.inputs.system import require_system
 from openmm_geomint.integrators.accessors import only_with
 from openmm_geomint.integrators.common import Common
 from openmm_geomint.integrators.dynamics import UnderBarostat, require_barostat
-from openmm_geomint.runtime import energy, saving
-from openmm_geomint.runtime.runtime import Recipe, Runtime
+from openmm_geomint.persistence import recipes
+from openmm_geomint.runtime.compiled import Compiled, Recipe
+from openmm_geomint.runtime.runtime import Runtime
+from openmm_geomint.runtime.view import View, potential_energy
 
 CLASSES: dict[str, type["SchemeIntegrator"]] = {}
 
@@ -81,9 +82,9 @@ class SchemeIntegrator(_TakesSystem, Common, openmm.CustomIntegrator):
         super().__init__(quantities.positive("timestep", timestep, unit.picosecond))
         dimensions = quantities.count("dimensions", dimensions, most=3)
         recipe = Recipe(scheme, dimensions, bool(optimise))
-        self._runtime = Runtime(self, system, recipe)
+        self._runtime = Runtime(Compiled.into(self, system, recipe))
         ours = next(c for c in type(self).__mro__ if CLASSES.get(c.__name__) is c)
-        saving.embed(self, ours.__name__, recipe)
+        recipes.embed(self, ours.__name__, recipe)
 
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith(f"{__package__}."):
@@ -104,35 +105,27 @@ class SchemeIntegrator(_TakesSystem, Common, openmm.CustomIntegrator):
 
     def conserved_energy(self) -> Quantity:
         """K + U, plus the baths' and the piston's shares, less the work of changing targets."""
-        runtime = self._runtime
-        runtime.targets.follow_links()
-        total = energy.conserved_energy(runtime.context(), runtime.program, runtime.store)
-        return total * unit.kilojoule_per_mole
+        return View(self).conserved_energy() * unit.kilojoule_per_mole
 
     def log_metric(self) -> float:
         """ln sqrt(g). The Jacobian determinant of a run is exp(-change in this)."""
-        runtime = self._runtime
-        shares = energy.shares("log_metric", runtime.program, runtime.store, runtime.context())
-        return sum(shares.values())
+        return sum(View(self).shares("log_metric").values())
 
-    @only_with("bias_group", lambda runtime: runtime.program.bias_group is not None)
+    @only_with("bias_group", lambda program: program.bias_group is not None)
     def log_weight(self) -> float:
         """The bias over kT. The unbiased mean of O is <O w>/<w>, with w = exp(log_weight)."""
-        runtime = self._runtime
-        bias = energy.potential(runtime.context(), only(runtime.program.bias_group))
-        return bias / runtime.store["kT"]
+        view = View(self)
+        bias = potential_energy(view.context(), only(view.program.bias_group))
+        return bias / view.targets()["kT"]
 
     def computeSystemTemperature(self) -> Quantity:
         """The kinetic temperature where the thermostat acts. StateDataReporter reports this."""
-        return self._temperatures()[0] * unit.kelvin
+        return View(self).temperatures()[0] * unit.kelvin
 
-    @only_with("temperature groups", lambda runtime: bool(runtime.program.groups))
+    @only_with("temperature groups", lambda program: bool(program.groups))
     def group_temperatures(self) -> Quantity:
         """The kinetic temperature of each thermostat's atoms, in the order of the thermostats."""
-        return self._temperatures()[1:] * unit.kelvin
-
-    def _temperatures(self) -> list[float]:
-        return energy.temperatures(self._runtime.context(), self.program, self._runtime.store)
+        return View(self).temperatures()[1:] * unit.kelvin
 
     def setStepSize(self, size: Quantity) -> None:
         timestep = quantities.positive("timestep", size, unit.picosecond)
@@ -140,17 +133,10 @@ class SchemeIntegrator(_TakesSystem, Common, openmm.CustomIntegrator):
         super().setStepSize(timestep)
 
     def restore_from(self, xml: str, system: openmm.System) -> None:
-        bare, _, recipe = saving.read(xml)
+        bare, _, recipe = recipes.read(xml)
         options: dict[str, Any] = {"dimensions": recipe.dimensions, "optimise": recipe.optimise}
         SchemeIntegrator.__init__(self, system, recipe.scheme, bare.getStepSize(), **options)
-        saving.copy_state(bare, self._runtime.store)
+        recipes.copy_state(bare, self._runtime.compiled)
 
 
 CLASSES[SchemeIntegrator.__name__] = SchemeIntegrator
-
-
-def __getattr__(name: str) -> Any:
-    """The first release had this function here."""
-    if name != "restore_integrator":
-        raise AttributeError(name)
-    return sys.modules["openmm_geomint"].restore_integrator

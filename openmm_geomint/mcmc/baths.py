@@ -9,45 +9,59 @@ import openmm
 
 from openmm_geomint.algebra.expressions import evaluate, names
 from openmm_geomint.algebra.variables import Variable
-from openmm_geomint.box.reading import read_box, read_timestep
+from openmm_geomint.box.reading import read_volume
 from openmm_geomint.inputs.quantities import plain
 from openmm_geomint.inputs.system import Array
-from openmm_geomint.runtime.runtime import Runtime
+from openmm_geomint.integrators import trials
+from openmm_geomint.integrators.common import Common
+from openmm_geomint.runtime.view import View
 
 # A weight below exp(-_FAR) is taken for none.
 _FAR = 20
 _SIZES = 2.0 ** np.arange(-30, 30)
 _GRID = np.linspace(-1, 1, 4001)
-# Only the links of a Nose-Poincare chain depend on each other.
+# For baths that depend on each other, as the links of a Nose-Poincare chain do.
 _SWEEPS = 5
 
 
-def draw_baths(runtime: Runtime) -> None:
-    """Starting each short run with them at rest would bias it. This is a Gibbs step instead."""
-    store, program = runtime.store, runtime.program
-    if "kT" not in store:
+def draw_baths(integrator: Common) -> None:
+    """Make a Gibbs step for the baths. Starting each short run with them at rest would bias it."""
+    view = View(integrator)
+    program = view.program
+    context = view.context()
+    if "kT" not in view.targets():
         return
-    if runtime.inner and isinstance(runtime.inner.integrator, openmm.NoseHooverIntegrator):
-        _draw_inner_chains(runtime.context(), runtime.inner.integrator)
-    values: dict[str, Any] = {name: store[name] for name in store.initial}
+    inner = trials.inner_of(integrator)
+    if inner and isinstance(inner.integrator, openmm.NoseHooverIntegrator):
+        _draw_inner_chains(context, inner.integrator)
+    values: dict[str, Any] = view.variables()
     values |= {v.name: v.initial for v in program.variables if v.per_dof}
-    values |= {"volume": read_box(runtime.context()).diagonal().prod(), "m": 1.0, "axes": 1.0}
-    values["dt"] = read_timestep(runtime.outer)
+    values |= {"volume": read_volume(context), "m": 1.0, "axes": 1.0, "dt": view.timestep()}
     for name, spread in program.spreads.items():
-        store[name] = np.random.normal(0, evaluate(spread, values))
+        trials.write_variables(integrator, {name: np.random.normal(0, evaluate(spread, values))})
     drawn = [v for v in program.variables if v.odd or v.log_metric != "0"]
-    # One chain for each particle is stored once for each axis, with a share of the energy each.
-    copies = program.facts.dimensions if "particle_kinetic" in values else 1
-    for _ in range(_SWEEPS if "log_s2" in values else 1):
+    for _ in range(_SWEEPS if _are_coupled(drawn) else 1):
         for variable in drawn:
-            shape = (store.particles, 3 if copies == 1 else 1) if variable.per_dof else ()
-            cost = _cost(variable, program.variables, values, copies if variable.per_dof else 1)
-            if (sample := _draw(cost, shape)) is None:
-                continue
             if variable.per_dof:
-                store.set_per_dof(variable.name, sample * program.facts.axes)
-            else:
-                store[variable.name] = values[variable.name] = float(sample)
+                _draw_per_dof(integrator, variable, values)
+            elif (sample := _draw(_cost(variable, program.variables, values, 1), ())) is not None:
+                values[variable.name] = float(sample)
+                trials.write_variables(integrator, {variable.name: float(sample)})
+
+
+def _draw_per_dof(integrator: Common, variable: Variable, values: dict[str, Any]) -> None:
+    """A bath that all the axes of a particle store is drawn once, for the sum of their shares."""
+    program = integrator.program
+    copies = program.roles.copies_of_a_bath
+    shape = len(program.facts.masses), 3 if copies == 1 else 1
+    sample = _draw(_cost(variable, program.variables, values, copies), shape)
+    if sample is not None:
+        integrator.set_variable(variable.name, sample * program.facts.axes)
+
+
+def _are_coupled(drawn: list[Variable]) -> bool:
+    baths = {v.name for v in drawn}
+    return any(len(names(v.energy) & baths) > 1 for v in drawn)
 
 
 def _draw_inner_chains(context: openmm.Context, inner: openmm.NoseHooverIntegrator) -> None:
@@ -75,8 +89,9 @@ def _cost(
 ) -> Callable[[Array], Array]:
     """Minus the logarithm of its weight, with the others as they are."""
 
-    def cost(trials: Array) -> Array:
-        at, total = values | {variable.name: trials}, np.zeros_like(trials)
+    def cost(grid: Array) -> Array:
+        at = values | {variable.name: grid}
+        total = np.zeros_like(grid)
         for v in everyone:
             for share, factor in ((v.energy, 1 / values["kT"]), (v.log_metric, -1)):
                 if variable.name in names(share):

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import openmm
 from openmmtools import mcmc
@@ -10,15 +10,12 @@ from openmmtools import mcmc
 from openmm_geomint.errors import SimulationError, warn
 from openmm_geomint.inputs.quantities import count, plain
 from openmm_geomint.inputs.system import is_barostat
-from openmm_geomint.integrators.around import BarostattedIntegrator
+from openmm_geomint.integrators import trials
 from openmm_geomint.integrators.common import Common
 from openmm_geomint.integrators.restoring import restore_integrator
-from openmm_geomint.integrators.scheme import SchemeIntegrator
 from openmm_geomint.mcmc.baths import draw_baths
-from openmm_geomint.runtime.inner import InnerIntegrator
-from openmm_geomint.runtime.runtime import runtime_of
+from openmm_geomint.runtime.view import View
 
-_LEARNED = ("piston_mass", "volume_mass", "cell_inertia", "piston_stiffness", "piston_volume")
 _ATTEMPTS = 4
 
 
@@ -78,7 +75,7 @@ class GeometricMove(mcmc.MCMCMove):
                 "openmmtools draws Maxwell velocities, and this integrator's are not Maxwellian, "
                 "so each move would start out of equilibrium. Use another thermostat."
             )
-        if (inner := runtime_of(integrator).inner) and inner.has_unknown_baths:
+        if (inner := trials.inner_of(integrator)) and inner.has_unknown_baths:
             raise ValueError(
                 "The inner integrator is a deterministic thermostat whose variables cannot be "
                 "drawn afresh, and starting them at rest would bias each move. Use a Langevin "
@@ -90,7 +87,8 @@ class GeometricMove(mcmc.MCMCMove):
             "n_restart_attempts", n_restart_attempts, least=0, most=1000
         )
         self._xml = openmm.XmlSerializer.serialize(integrator)
-        scheme, period = runtime_of(integrator).recipe.scheme, integrator.program.period
+        scheme = View(integrator).recipe.scheme
+        period = integrator.program.period
         if self.n_steps % period and not hasattr(scheme, "barostat"):
             raise ValueError(f"n_steps must be a multiple of the stride, {period}, not {n_steps}.")
         barostat = getattr(scheme, "barostat", None)
@@ -119,10 +117,10 @@ class GeometricMove(mcmc.MCMCMove):
 
     def _attempt(self, context: openmm.Context, wanted: Any, sample: Any) -> openmm.State:
         integrator = context.getIntegrator()
-        context.setState(context.geomint_fresh)
-        runtime_of(integrator).after_load()
+        if context.geomint_fresh:
+            context.setState(context.geomint_fresh)
         wanted.apply_to_context(context)
-        runtime_of(integrator).targets.follow_links()
+        trials.put_at_rest(integrator, context)
 
         def place() -> None:
             sample.apply_to_context(context)
@@ -131,9 +129,9 @@ class GeometricMove(mcmc.MCMCMove):
 
         place()
         if getattr(integrator, "barostat_active", False):
-            _find_piston_mass(integrator)
+            trials.learn_material(integrator)
             place()
-        draw_baths(runtime_of(integrator))
+        draw_baths(integrator)
         integrator.step(self.n_steps)
         flags = {"positions": True, "velocities": True, "energy": True}
         state = context.getState(**flags, enforcePeriodicBox=wanted.is_periodic)
@@ -158,7 +156,6 @@ class GeometricMove(mcmc.MCMCMove):
                 "pressure. Give it one, or use an integrator at constant volume."
             )
         integrator = self._fitted(restore_integrator(self._xml, system), system)
-        runtime_of(integrator).in_sampler = True
         integrator.setTemperature(state.temperature)
         if has_piston:
             integrator.setPressure(state.pressure)
@@ -166,15 +163,16 @@ class GeometricMove(mcmc.MCMCMove):
                 integrator.setSurfaceTension(state.surface_tension)
         platform = filter(None, (cache.platform, cache._platform_properties))
         context = known[key] = openmm.Context(system, integrator, *platform)
-        # The integrator's variables before it has seen any replica.
-        context.geomint_fresh = context.getState(integratorParameters=True)
+        context.geomint_fresh = None
+        if (inner := trials.inner_of(integrator)) and inner.has_state:
+            # Only a State reaches its variables, as they are before it has seen any replica.
+            context.geomint_fresh = context.getState(integratorParameters=True)
         return context
 
     def _fitted(self, pattern: Common, system: openmm.System) -> Common:
         """With the state's cell, and with whole strides, since only those are symmetric in time."""
-        old = runtime_of(pattern)
-        scheme: Any = old.recipe.scheme
-        stride = next(n for n in range(old.program.period, 0, -1) if self.n_steps % n == 0)
+        scheme: Any = View(pattern).recipe.scheme
+        stride = next(n for n in range(pattern.program.period, 0, -1) if self.n_steps % n == 0)
         changes: dict[str, Any] = {}
         if barostat := getattr(scheme, "barostat", None):
             if self._follows_cell:
@@ -186,21 +184,7 @@ class GeometricMove(mcmc.MCMCMove):
             )
         if all(value == getattr(scheme, name) for name, value in changes.items()):
             return pattern
-        new: Any = SchemeIntegrator(
-            system,
-            replace(scheme, **changes),
-            old.outer.getStepSize(),
-            dimensions=old.recipe.dimensions,
-        )
-        runtime_of(new).store.update(old.targets.settings())
-        if old.inner:
-            inner = InnerIntegrator(openmm.XmlSerializer.clone(old.inner.integrator), system)
-            inner.trust_kT_if(old.store["kT"])
-            new.setTemperature(pattern.getTemperature())
-            new = BarostattedIntegrator(inner, new)
-        for name in ("ConstraintTolerance", "RandomNumberSeed", "IntegrationForceGroups"):
-            getattr(new, f"set{name}")(getattr(pattern, f"get{name}")())
-        return cast(Common, new)
+        return trials.with_scheme(pattern, system, replace(scheme, **changes))
 
     def __getstate__(self) -> dict[str, Any]:
         names = "n_steps", "reassign_velocities", "n_restart_attempts"
@@ -212,14 +196,3 @@ class GeometricMove(mcmc.MCMCMove):
         self.reassign_velocities = state["reassign_velocities"]
         self.n_restart_attempts = state.get("n_restart_attempts", _ATTEMPTS)
         self._follows_cell = state.get("follows_cell", False)
-
-
-def _find_piston_mass(integrator: Common) -> None:
-    """Make one move and forget all but the mass, which the piston's momentum is drawn for."""
-    store, program = runtime_of(integrator).store, integrator.program
-    before = {name: store[name] for name in store.initial if name not in _LEARNED}
-    moves = (any(isinstance(task, tuple) for task in step) for step in program.plan)
-    store["_phase"] = list(moves).index(True)
-    integrator.step(1)
-    # Its own first measurement has been made, and the next are the rarer ones.
-    store.update(before | {"piston_age": 2**20 + 1})

@@ -9,8 +9,7 @@ from openmm_geomint.algebra.variables import BOX_EDGES, Variable
 from openmm_geomint.barostats.piston.stress import DEFORMATION
 from openmm_geomint.inputs.system import Array
 from openmm_geomint.integrators.common import Common
-from openmm_geomint.runtime.energy import shares
-from openmm_geomint.runtime.runtime import runtime_of
+from openmm_geomint.runtime.view import View
 
 _STRETCH = 1e-5
 
@@ -50,8 +49,7 @@ class Baths:
         return values[:, :1] if (values == values[:, :1]).all() else values
 
     def _shares(self, variables: tuple[Variable, ...]) -> dict[str, float]:
-        runtime = runtime_of(self._integrator)
-        return shares("energy", runtime.program, runtime.store, runtime.context(), variables)
+        return View(self._integrator).shares("energy", variables)
 
 
 def _virial(variable: Variable, momentum: str) -> str:

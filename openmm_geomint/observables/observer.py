@@ -8,18 +8,23 @@ import numpy as np
 import openmm
 from openmm import unit
 
-from openmm_geomint.box.lattice import matrix
-from openmm_geomint.box.pressure import compute_pressure, compute_pressure_tensor
-from openmm_geomint.box.reading import group_mask, is_gpu, read_box, read_velocities
+from openmm_geomint.box.lattice import box_energy, matrix
+from openmm_geomint.box.reading import is_gpu, read_box
 from openmm_geomint.box.transaction import rewound
 from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, plain
-from openmm_geomint.inputs.system import Array, is_barostat, read_system
+from openmm_geomint.inputs.system import (
+    Array,
+    SystemFacts,
+    is_barostat,
+    pressure_parameters,
+    read_system,
+)
 from openmm_geomint.integrators.common import Common
 from openmm_geomint.integrators.scheme import SchemeIntegrator
 from openmm_geomint.observables import columns
 from openmm_geomint.observables.baths import Baths
-from openmm_geomint.runtime.energy import extended_energy, kinetic_energies, temperatures
-from openmm_geomint.runtime.runtime import runtime_of
+from openmm_geomint.observables.pressure import compute_pressure, compute_pressure_tensor
+from openmm_geomint.runtime.view import View, applied_groups
 
 Row = dict[str, float]
 _GRAMS_PER_ML = (unit.dalton / unit.nanometer**3 / unit.AVOGADRO_CONSTANT_NA).value_in_unit(
@@ -28,24 +33,42 @@ _GRAMS_PER_ML = (unit.dalton / unit.nanometer**3 / unit.AVOGADRO_CONSTANT_NA).va
 
 
 class Observer:
+    """It reads the System anew whenever that may have changed, as a script may rebuild it."""
+
     def __init__(self, context: openmm.Context) -> None:
         self.context = context
         self.integrator = integrator = context.getIntegrator()
-        ours = isinstance(integrator, Common)
-        if ours:
-            integrator.attach(context)
-        self.facts = integrator.program.facts if ours else read_system(context.getSystem())
-        self.baths = Baths(integrator) if ours else None
+        self._is_ours = isinstance(integrator, Common)
+        self.baths = Baths(integrator) if self._is_ours else None
         self.steps_itself = isinstance(integrator, SchemeIntegrator)
         """Whether a scheme of ours makes the time steps, and so knows all that they conserve."""
-        self.period: int = integrator.program.period if ours else 1
-        forces = context.getSystem().getForces()
-        # OpenMM frees a Force that is removed, so only its class is kept.
-        self.monte_carlo = next(
-            (type(f) for f in forces if is_barostat(f) and f.getFrequency()), None
-        )
-        self.disturbed = bool(self.monte_carlo or self.facts.thermostats)
+        self._read_for: tuple[object, SystemFacts] | None = None
+
+    @property
+    def facts(self) -> SystemFacts:
+        if self._is_ours:
+            return View(self.integrator).program.facts
+        system = self.context.getSystem()
+        forces = [type(force) for force in system.getForces()]
+        outline = system.getNumParticles(), system.getNumConstraints(), forces
+        if self._read_for is None or self._read_for[0] != outline:
+            self._read_for = outline, read_system(system)
+        return self._read_for[1]
+
+    @property
+    def period(self) -> int:
+        return int(self.integrator.program.period) if self._is_ours else 1
+
+    @property
+    def monte_carlo(self) -> type[openmm.Force] | None:
+        """The class of the System's Monte Carlo barostat, if it has one that moves."""
+        forces = self.context.getSystem().getForces()
+        return next((type(f) for f in forces if is_barostat(f) and f.getFrequency()), None)
+
+    @property
+    def disturbed(self) -> bool:
         """Whether a Force makes random moves, whose energy nothing books."""
+        return bool(self.monte_carlo or self.facts.thermostats)
 
     @contextmanager
     def same_noise(self) -> Iterator[None]:
@@ -57,11 +80,10 @@ class Observer:
 
     def energies(self) -> tuple[float, float]:
         """The potential and the kinetic one."""
-        state = self.context.getState(energy=True, groups=group_mask(self.context))
+        state = self.context.getState(energy=True, groups=applied_groups(self.context))
         kinetic = float(plain(state.getKineticEnergy()))
         if self.steps_itself:
-            runtime, velocities = runtime_of(self.integrator), read_velocities(self.context)
-            kinetic = float(kinetic_energies(runtime.program, runtime.store, velocities).sum())
+            kinetic = View(self.integrator).kinetic_energy()
         return float(plain(state.getPotentialEnergy())), kinetic
 
     def state(self) -> Row:
@@ -97,7 +119,7 @@ class Observer:
         """Whether a barostat or a driven strain changes the box's angles."""
         if not isinstance(self.integrator, Common):
             return self.monte_carlo is openmm.MonteCarloFlexibleBarostat
-        driven = np.tril(matrix(runtime_of(self.integrator).drive.strain), -1).any()
+        driven = np.tril(matrix(View(self.integrator).driven_strain()), -1).any()
         flexible = self.monte_carlo is openmm.MonteCarloFlexibleBarostat
         return bool(flexible or driven or self.integrator.program.shears)
 
@@ -118,7 +140,7 @@ class Observer:
             return {}
         energies = self.baths.energies()
         row = {columns.energy_of(name): value for name, value in energies.items()}
-        row[columns.WORK] = runtime_of(self.integrator).store["_work"]
+        row[columns.WORK] = View(self.integrator).work()
         for p in self.baths.momenta:
             row[columns.temperature_of(p.name)] = self.baths.thermal_energy(p) / BOLTZMANN
         for k, group in enumerate(self.integrator.program.groups):
@@ -145,8 +167,7 @@ class Observer:
         return float(values.pop()) if len(values) == 1 else None
 
     def pressure_parameters(self) -> list[str]:
-        getters = ("Pressure", "PressureX", "PressureY", "PressureZ")
-        return [getattr(self.monte_carlo, g)() for g in getters if hasattr(self.monte_carlo, g)]
+        return pressure_parameters(self.monte_carlo)
 
     def _enthalpy(self, total: float, box: Array) -> float | None:
         if self.baths and self.baths.on_box:
@@ -154,19 +175,16 @@ class Observer:
             return total + sum(energies[name] for name in self.baths.on_box)
         if (pressure := self.target_pressure()) is None:
             return None
-        work = pressure * box.diagonal().prod()
+        tension = 0.0
         if hasattr(self.monte_carlo, "SurfaceTension"):
-            name = openmm.MonteCarloMembraneBarostat.SurfaceTension()
-            work -= self.context.getParameter(name) * box[0, 0] * box[1, 1]
-        return float(total + BAR * work)
+            tension = self.context.getParameter(openmm.MonteCarloMembraneBarostat.SurfaceTension())
+        return total + box_energy(box, BAR * pressure, BAR * tension)
 
     def _conserved(self, total: float) -> float | None:
         if self.disturbed:
             return None
         if self.steps_itself:
-            runtime = runtime_of(self.integrator)
-            runtime.targets.follow_links()
-            return total + extended_energy(self.context, runtime.program, runtime.store)
+            return total + View(self.integrator).extended_energy()
         if isinstance(self.integrator, openmm.NoseHooverIntegrator):
             # Before its first step it has no chain, and asking for the energy crashes OpenMM.
             state = self.context.getState(integratorParameters=True)
@@ -179,9 +197,7 @@ class Observer:
         """That of the System and those of its groups, which share their force evaluations."""
         if not self.steps_itself:
             return [self.temperature(kinetic)]
-        return temperatures(
-            self.context, self.integrator.program, runtime_of(self.integrator).store
-        )
+        return View(self.integrator).temperatures()
 
     def temperature(self, kinetic: float) -> float | None:
         if hasattr(self.integrator, "computeSystemTemperature"):

@@ -1,1 +1,1 @@
-"""Runs a compiled scheme in a Context. It knows no method by name."""
+"""Runs a compiled program in a Context, and obeys the script between the steps."""

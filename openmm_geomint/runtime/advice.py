@@ -17,10 +17,10 @@ from openmm_geomint.compiler.program import Program
 from openmm_geomint.errors import SimulationError, warn
 from openmm_geomint.forces.advice import on_fixed_places, on_plain_cutoffs
 from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, ROOM_KT
+from openmm_geomint.runtime.compiled import Compiled
+from openmm_geomint.runtime.links import IdleBarostat
 from openmm_geomint.runtime.store import Store
 
-# The error, in the logarithm of an exchange's probability, below which nobody could see it.
-_NEGLIGIBLE_PV = 0.02
 # A few degrees of freedom are often started from rest, and get going by themselves.
 _FEWEST_TO_STAY_COLD = 4
 # In kT per degree of freedom and ns. It is also the most that our own steps may drift on water.
@@ -102,10 +102,12 @@ def _refuse_shadowing_parameters(
             )
 
 
-def check_precision(context: openmm.Context, program: Program, store: Store) -> None:
+def check_precision(context: openmm.Context, compiled: Compiled) -> None:
+    program = compiled.program
+    store = compiled.store
     kT = store.targets().get("kT", ROOM_KT)
     if math.isfinite(program.strain_step):
-        check_rounding(context, program.facts, program.strain_step, kT)
+        check_rounding(context, program.facts, compiled.groups.applied, program.strain_step, kT)
     _check_heating(context, program, store, kT)
 
 
@@ -132,64 +134,14 @@ def _check_heating(context: openmm.Context, program: Program, store: Store, kT: 
         )
 
 
-def on_replaced_targets(expected: dict[str, float], actual: dict[str, float]) -> None:
-    if expected.get(BAROSTAT_OFF) == 0 and actual[BAROSTAT_OFF]:
-        warn(
-            "The loaded data was saved with barostat_active = False, so the box stays as it is. "
-            "Set integrator.barostat_active, before or after loading, to choose."
-        )
-    if (strain := expected.pop("strain", None)) and strain != actual["strain"]:
-        warn("The loaded data replaced the strain that deform had set. Call deform after loading.")
-    for name, value in expected.items():
-        words, setter, size, symbol = _words_for(name)
-        if name != BAROSTAT_OFF and not math.isclose(value, actual[name], rel_tol=1e-9):
-            warn(
-                f"The loaded data changed the target {words} from {value / size:g} to "
-                f"{actual[name] / size:g} {symbol}. Call set{setter} or ramp after loading to "
-                "choose."
-            )
+def on_idle_barostat(
+    context: openmm.Context, barostat: IdleBarostat, program: Program, store: Store
+) -> None:
+    _on_other_cell(barostat.name, barostat.cell, program)
+    _on_disagreement(barostat.name, store.targets(), barostat.read(context))
 
 
-class ExchangeWatch:
-    """Notices a sampler that exchanges states, which may know nothing of the PV term.
-
-    Between two runs, such a sampler tries out several values of a target. A script sets one.
-    """
-
-    def __init__(self) -> None:
-        self._silent = False
-        self._tried: dict[str, float] | None = None
-        self._measured: tuple[float, ...] = ()
-
-    def on_step(self) -> None:
-        self._tried = {}
-
-    def on_set(self, name: str, value: float, store: Store) -> None:
-        if self._silent or self._tried is None or "piston_volume" not in store:
-            return
-        # A sampler may have loaded a replica that has not run, and so has measured nothing.
-        if store["piston_stiffness"]:
-            self._measured = store["piston_volume"], store["piston_stiffness"]
-        targets, first = store.targets(), self._tried.setdefault(name, value)
-        if first == value or "kT" not in targets or not self._measured or store[BAROSTAT_OFF]:
-            return
-        (volume, stiffness), a, b = self._measured, *(targets | {name: x} for x in (first, value))
-        # The measured stiffness is that against a sudden strain, some ten times the lasting one.
-        spread = math.sqrt(10 * targets["kT"] / stiffness)
-        pv = volume * (a["pressure"] / a["kT"] - b["pressure"] / b["kT"])
-        area = a.get("surface_tension", 0) / a["kT"] - b.get("surface_tension", 0) / b["kT"]
-        error = spread * (3 * abs(pv) + 2 * abs(area) * volume ** (2 / 3))
-        if error > _NEGLIGIBLE_PV:
-            self._silent = True
-            warn(
-                f"Several values of the {_words_for(name)[0]} are being tried between steps, as a "
-                "sampler does. OpenMM's own samplers leave the PV term out of their exchanges, "
-                f"and here it is worth about {error:.1g} kT. Use those of openmm_geomint.samplers, "
-                "which take the same arguments."
-            )
-
-
-def on_other_cell(holder: str, theirs: tuple[str, str] | None, program: Program) -> None:
+def _on_other_cell(holder: str, theirs: tuple[str, str] | None, program: Program) -> None:
     """`theirs` is the cell and the fixed axes of an idle barostat, if we have such a cell."""
     facts, ours = program.facts, program.strains
     if theirs == ("isotropic", ""):
@@ -206,7 +158,7 @@ def on_other_cell(holder: str, theirs: tuple[str, str] | None, program: Program)
     )
 
 
-def on_disagreement(holder: str, ours: dict[str, float], theirs: dict[str, float]) -> None:
+def _on_disagreement(holder: str, ours: dict[str, float], theirs: dict[str, float]) -> None:
     for name, value in theirs.items():
         words, _, size, symbol = _words_for(name)
         if not math.isclose(value, ours[name], rel_tol=1e-6, abs_tol=1e-12):

@@ -8,10 +8,12 @@ import openmm
 
 from openmm_geomint.algebra.expressions import evaluate, names
 from openmm_geomint.algebra.variables import BOX_EDGES, Variable
-from openmm_geomint.box.reading import Groups, group_mask, only, read_box, read_velocities
+from openmm_geomint.box.reading import group_mask, only, read_box, read_velocities
+from openmm_geomint.compiler.emit import WORK
 from openmm_geomint.compiler.program import Program
 from openmm_geomint.inputs.quantities import BOLTZMANN, plain
 from openmm_geomint.inputs.system import Array
+from openmm_geomint.runtime.compiled import Compiled
 from openmm_geomint.runtime.store import Store
 from openmm_geomint.signals import HeldSignals
 
@@ -24,7 +26,9 @@ def shares(
     of: Sequence[Variable] | None = None,
 ) -> dict[str, float]:
     """The "energy" or the "log_metric" of these variables, or of all."""
-    facts, of = program.facts, program.variables if of is None else of
+    if of is None:
+        of = program.variables
+    facts = program.facts
     moving = facts.masses > 0
     edges = read_box(context).diagonal() if context else np.zeros(3)
     values: dict[str, Any] = {"m": facts.masses[moving, None], "axes": facts.axes}
@@ -35,44 +39,51 @@ def shares(
     for v in program.variables:
         if v.name in used:
             values[v.name] = store.get_per_dof(v.name)[moving] if v.per_dof else store[v.name]
-    each_dof = np.broadcast_to(facts.axes, (int(moving.sum()), 3))
-    return {
-        v.name: float(np.sum(evaluate(getattr(v, kind), values) * (each_dof if v.per_dof else 1)))
-        for v in of
-    }
+    found = {}
+    for v in of:
+        share = evaluate(getattr(v, kind), values)
+        if v.per_dof:
+            share = np.sum(share * np.broadcast_to(facts.axes, (int(moving.sum()), 3)))
+        found[v.name] = float(share)
+    return found
 
 
-def potential(context: openmm.Context, groups: Groups = None) -> float:
-    state = context.getState(energy=True, groups=group_mask(context, groups))
+def potential(context: openmm.Context, mask: int) -> float:
+    state = context.getState(energy=True, groups=group_mask(mask))
     return float(plain(state.getPotentialEnergy()))
 
 
 def extended_energy(context: openmm.Context, program: Program, store: Store) -> float:
     """What the conserved energy has besides K + U."""
-    return sum(shares("energy", program, store, context).values()) - store["_work"]
+    return sum(shares("energy", program, store, context).values()) - store[WORK]
 
 
-def conserved_energy(context: openmm.Context, program: Program, store: Store) -> float:
-    kinetic = kinetic_energies(program, store, read_velocities(context)).sum()
-    return float(kinetic + potential(context) + extended_energy(context, program, store))
+def conserved_energy(context: openmm.Context, compiled: Compiled) -> float:
+    kinetic = kinetic_energies(compiled.program, compiled.store, read_velocities(context)).sum()
+    extended = extended_energy(context, compiled.program, compiled.store)
+    return float(kinetic + potential(context, compiled.groups.applied) + extended)
 
 
-def temperatures(context: openmm.Context, program: Program, store: Store) -> list[float]:
-    """That of the whole System, and then each group's."""
-    kinetic = kinetic_energies(program, store, _velocities_at_the_bath(context, program))
+def temperatures(context: openmm.Context, compiled: Compiled) -> list[float]:
+    """The kinetic temperature of the whole System, and then that of each group."""
+    program = compiled.program
+    kinetic = kinetic_energies(program, compiled.store, _velocities_at_the_bath(context, compiled))
     parts = [(kinetic, float(program.facts.degrees_of_freedom))]
     parts += [(kinetic[group.atoms], group.dof) for group in program.groups]
     return [2 * float(part.sum()) / (dof * BOLTZMANN) for part, dof in parts]
 
 
-def _velocities_at_the_bath(context: openmm.Context, program: Program) -> Array:
-    """For a thermostat in the middle of the step, those before the last kicks."""
-    integrator, facts = context.getIntegrator(), program.facts
+def _velocities_at_the_bath(context: openmm.Context, compiled: Compiled) -> Array:
+    """The velocities that a thermostat in the middle of the step saw, before the last kicks."""
+    integrator = context.getIntegrator()
+    program = compiled.program
+    facts = program.facts
     timestep = float(plain(integrator.getStepSize()))
-    on_step = velocities = read_velocities(context)
+    on_step = read_velocities(context)
+    velocities = on_step
     masses = np.where(facts.masses > 0, facts.masses, np.inf)[:, None]
     for group, share in program.last_kicks:
-        mask = group_mask(context, only(group))
+        mask = group_mask(compiled.groups.applied, only(group))
         forces = plain(context.getState(forces=True, groups=mask).getForces(asNumpy=True))
         velocities = velocities - share * timestep * forces / masses
     if program.last_kicks and facts.constrained:
@@ -85,13 +96,14 @@ def _velocities_at_the_bath(context: openmm.Context, program: Program) -> Array:
 
 
 def kinetic_energies(program: Program, store: Store, velocities: Array) -> Array:
-    """Of each particle, as they are reported."""
+    """The kinetic energy of each particle, as it is reported."""
     facts = program.facts
     if facts.removes_momentum:
         velocities = velocities - np.average(velocities, axis=0, weights=facts.masses)
     if not program.kinetic_energy:
         return np.asarray(facts.masses * (velocities**2 @ facts.axes) / 2)
-    moving, energies = facts.masses > 0, np.zeros(len(velocities))
+    moving = facts.masses > 0
+    energies = np.zeros(len(velocities))
     values: dict[str, Any] = {
         name: store[name] for name in names(program.kinetic_energy) - {"m", "v"}
     }

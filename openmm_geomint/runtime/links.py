@@ -4,61 +4,56 @@ Each change of a target is written to its links. So wherever a link differs, som
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 
 import openmm
 from openmm import _openmm as raw
 
-from openmm_geomint.algebra.targets import EXCESSES, pressure_targets
+from openmm_geomint.algebra.targets import EXCESSES, BarostatParameters
 from openmm_geomint.box.shapes import cell_of
 from openmm_geomint.errors import SimulationError
-from openmm_geomint.inputs.quantities import BAR, BOLTZMANN
+from openmm_geomint.inputs.quantities import BAR
 from openmm_geomint.inputs.system import is_barostat
+
+_PRESSURE_TARGETS = ("pressure", *EXCESSES)
 
 
 class Link(ABC):
-    @abstractmethod
-    def read(self, context: openmm.Context) -> dict[str, float]:
-        """Some of the targets, by the names and in the units of their variables."""
+    """A copy of some of the targets."""
 
     @abstractmethod
-    def write(self, context: openmm.Context, name: str, targets: dict[str, float]) -> None:
-        """The target `name` has changed."""
+    def read(self, context: openmm.Context | None) -> dict[str, float]:
+        """The copies, by the names and in the units of the targets' variables."""
+
+    @abstractmethod
+    def write(self, context: openmm.Context | None, name: str, targets: dict[str, float]) -> None:
+        """Bring the copy of the target `name` up to date."""
 
 
 class IdleBarostat(Link):
     """A Monte Carlo barostat of frequency 0, by which other tools know a System's pressure."""
 
     def __init__(self, force: openmm.Force, index: int, targets: list[str]) -> None:
+        self.name = type(force).__name__
+        self.cell = cell_of(force)
         # OpenMM frees a Force that is removed, so this keeps only its place in the System.
-        self._index, self._targets = index, targets
-        self.name, self.cell = type(force).__name__, cell_of(force)
-        getters = ("Pressure", "PressureX", "PressureY", "PressureZ")
-        self._pressures = [getattr(force, get)() for get in getters if hasattr(force, get)]
-        self._others = {
-            target: (getattr(force, get)(), unit)
-            for target, get, unit in (
-                ("kT", "Temperature", BOLTZMANN),
-                ("surface_tension", "SurfaceTension", BAR),
-            )
-            if hasattr(force, get)
-        }
+        self._index = index
+        self._targets = targets
+        self.parameters = BarostatParameters(type(force))
 
     def set_by(self, context: openmm.Context, parameter: str) -> dict[str, float]:
         """The targets that depend on this parameter of the Context."""
-        names = [key for key, (known, _) in self._others.items() if known == parameter]
-        names += ["pressure", *EXCESSES] * (parameter in self._pressures)
-        return {key: x for key, x in self.read(context).items() if key in names} if names else {}
+        names = [name for name, (known, _) in self.parameters.others.items() if known == parameter]
+        if parameter in self.parameters.pressures:
+            names += _PRESSURE_TARGETS
+        if not names:
+            return {}
+        return {name: value for name, value in self.read(context).items() if name in names}
 
-    def read(self, context: openmm.Context) -> dict[str, float]:
-        system = context.getSystem()
-        force = system.getForce(self._index) if self._index < system.getNumForces() else None
-        if force is not None and is_barostat(force) and force.getFrequency():
-            raise SimulationError(
-                f"The System's {self.name} has been switched on, so there are two barostats. Set "
-                "its frequency to 0 again. To switch ours, use integrator.barostat_active."
-            )
-        found = self.targets_from(context.getParameter)
+    def read(self, context: openmm.Context | None) -> dict[str, float]:
+        if context is None:
+            return {}
+        self._require_idle(context.getSystem())
+        found = self.parameters.targets_from(context.getParameter)
         # Without a thermostat there is no temperature to follow.
         for name in found.keys() - {"kT", *self._targets}:
             if abs(found[name]) > 1e-9:
@@ -69,21 +64,34 @@ class IdleBarostat(Link):
                 )
         return {name: value for name, value in found.items() if name in self._targets}
 
-    def targets_from(self, value: Callable[[str], float]) -> dict[str, float]:
-        found = {key: unit * value(name) for key, (name, unit) in self._others.items()}
-        pressures = list(map(value, self._pressures))
-        return found | pressure_targets(pressures if len(pressures) > 1 else pressures[0])
+    def write(self, context: openmm.Context | None, name: str, targets: dict[str, float]) -> None:
+        if context is None:
+            return
+        if name in self.parameters.others:
+            parameter, size = self.parameters.others[name]
+            raw.Context_setParameter(context, parameter, targets[name] / size)
+        elif name in _PRESSURE_TARGETS and len(self.parameters.pressures) == 1:
+            raw.Context_setParameter(
+                context, self.parameters.pressures[0], targets["pressure"] / BAR
+            )
+        elif name in _PRESSURE_TARGETS:
+            for parameter, excess in zip(self.parameters.pressures, EXCESSES, strict=True):
+                along_axis = targets["pressure"] + targets.get(excess, 0)
+                raw.Context_setParameter(context, parameter, along_axis / BAR)
 
-    def write(self, context: openmm.Context, name: str, targets: dict[str, float]) -> None:
-        if name in self._others:
-            parameter, unit = self._others[name]
-            raw.Context_setParameter(context, parameter, targets[name] / unit)
-        elif name in ("pressure", *EXCESSES):
-            for parameter, excess in zip(self._pressures, EXCESSES, strict=False):
-                extra = targets.get(excess, 0) if len(self._pressures) > 1 else 0
-                raw.Context_setParameter(context, parameter, (targets["pressure"] + extra) / BAR)
+    def _require_idle(self, system: openmm.System) -> None:
+        if self._index >= system.getNumForces():
+            return
+        force = system.getForce(self._index)
+        if is_barostat(force) and force.getFrequency():
+            raise SimulationError(
+                f"The System's {self.name} has been switched on, so there are two barostats. Set "
+                "its frequency to 0 again. To switch ours, use integrator.barostat_active."
+            )
 
 
 def idle_barostats(system: openmm.System, targets: list[str]) -> list[IdleBarostat]:
-    forces = enumerate(system.getForces() if "pressure" in targets else ())
+    if "pressure" not in targets:
+        return []
+    forces = enumerate(system.getForces())
     return [IdleBarostat(force, i, targets) for i, force in forces if is_barostat(force)]

@@ -1,279 +1,187 @@
-"""Ties a compiled scheme to its integrator, and later to its Context."""
+"""Holds an integrator's program, its binding to a Context and its controls, and makes its steps."""
 
 import contextlib
 import itertools
-import math
 import weakref
 from collections.abc import Iterator, Sized
-from contextlib import AbstractContextManager
-from dataclasses import dataclass
 
 import openmm
 
-from openmm_geomint.algebra.builder import BAROSTAT_OFF
-from openmm_geomint.algebra.parts import Part
-from openmm_geomint.algebra.propagator import Propagator
-from openmm_geomint.box.lattice import BLOWN_UP, BoxTooSmall
-from openmm_geomint.box.reading import read_count, read_timestep, read_velocities
-from openmm_geomint.compiler.emit import emit, emitted, fingerprint
-from openmm_geomint.compiler.program import Program, compile_for
-from openmm_geomint.compiler.schedule import segment_cycle
+from openmm_geomint.box.lattice import BLOWN_UP
+from openmm_geomint.box.reading import read_count
 from openmm_geomint.errors import SimulationError
-from openmm_geomint.forces.virial import MODE, stepping
-from openmm_geomint.inputs.quantities import ROOM_KT
-from openmm_geomint.inputs.system import read_system
 from openmm_geomint.runtime import advice
-from openmm_geomint.runtime.backends import Backend, expected_platform
-from openmm_geomint.runtime.drive import Drive
-from openmm_geomint.runtime.energy import shares
-from openmm_geomint.runtime.inner import InnerIntegrator
-from openmm_geomint.runtime.links import idle_barostats
-from openmm_geomint.runtime.stepper import Stepper
-from openmm_geomint.runtime.steps import InnerSteps, PiecewiseSteps, Steps
-from openmm_geomint.runtime.store import TOKEN, Store, copy_integrator, read_label, write_label
-from openmm_geomint.runtime.targets import Targets
+from openmm_geomint.runtime.binding import Binding
+from openmm_geomint.runtime.compiled import Compiled, share_cpp_object
+from openmm_geomint.runtime.controls import Controls
+from openmm_geomint.runtime.engine import Engine
+from openmm_geomint.runtime.labels import TOKEN, read_label, write_label
+from openmm_geomint.runtime.outfit import Outfit, expected_platform, outfitted
 from openmm_geomint.signals import HeldSignals
 
-_STEPS_BETWEEN_CHECKS = 10_000
-# In kT. No momentum of a bath or a piston has this energy near equilibrium.
-_WRECKED = 50
 _PARTS: "weakref.WeakValueDictionary[int, Runtime]" = weakref.WeakValueDictionary()
 _TOKENS = itertools.count(1)
 
 
-@dataclass
-class Recipe(Part):
-    """All that is needed, besides the System, to build an integrator's program."""
-
-    scheme: Propagator
-    dimensions: int
-    optimise: bool
-
-
 class Runtime:
-    """Holds nothing that a restart needs: that is all in the store."""
+    """A change of the System or the Context makes new parts, and assigns them once all is built."""
 
-    def __init__(
-        self, integrator: openmm.CustomIntegrator, system: openmm.System, recipe: Recipe
-    ) -> None:
-        self.integrator, self.system, self.recipe = integrator, system, recipe
-        self.outer: openmm.Integrator = integrator
-        """The integrator that the user holds, and gives to the Context."""
-        self.inner: InnerIntegrator | None = None
-        """The user's own integrator, if that makes the time steps."""
-        facts = read_system(system, recipe.dimensions)
-        self.program = compile_for(facts, recipe.scheme, recipe.optimise)
-        self.program.check_timestep(read_timestep(integrator))
-        emit(self.program, integrator)
-        self.store = Store(integrator, self.program)
-        self.backend = Backend(integrator, self.store)
-        self.targets, self.drive = Targets(self), Drive(self)
-        self._context: weakref.ref[openmm.Context] | None = None
-        self._stepper: Stepper | None = None
-        self._system_fits = True
-        self._until_check = 0
-        self._blown_up = self.has_run = False
-        """Whether the baths are as the last steps left them."""
-        self.assigned: dict[str, object] = {}
-        """The integrator's properties that the script has set, which no load overrides."""
-        self.in_sampler = False
-        """Whether a sampler of ours sets the targets, and keeps the States to itself."""
+    def __init__(self, compiled: Compiled) -> None:
+        self.compiled = compiled
+        self.engine = Engine()
+        self.binding: Binding | None = None
+        self.controls = Controls(compiled, self.engine, None)
+        self._must_tilt = False
 
-    @property
-    def named_groups(self) -> frozenset[int]:
-        return self.inner.named_groups if self.inner else self.program.named_groups
-
-    def wrap(self, inner: InnerIntegrator, outer: openmm.CompoundIntegrator) -> None:
-        self.inner, self.outer, self.backend.outer = inner, outer, outer
+    def hand_steps_to(self, engine: Engine) -> None:
+        """Let another integrator make the time steps. There must be no Context yet."""
+        self.engine = engine
+        self.controls = Controls(self.compiled, engine, None)
 
     def become_part(self) -> None:
         """A CompoundIntegrator hands out new Python objects, so a token tells which is ours."""
-        _PARTS[token := next(_TOKENS)] = self
-        write_label(self.integrator, TOKEN, token)
+        token = next(_TOKENS)
+        _PARTS[token] = self
+        write_label(self.compiled.integrator, TOKEN, token)
 
     @contextlib.contextmanager
-    def first_context(self, system: openmm.System, platform: object, alone: bool) -> Iterator[None]:
-        """Around the Context's constructor. Unless `alone`, this is a part of its integrator."""
-        if self._context and self._context():
+    def first_context(
+        self,
+        context: openmm.Context,
+        system: openmm.System,
+        integrator: openmm.Integrator,
+        platform: object,
+    ) -> Iterator[None]:
+        """Surrounds the Context's constructor, whose arguments these are."""
+        if self.binding and self.binding.context_if_alive():
             yield  # OpenMM will refuse a second one.
             return
-        self._system_fits = False
-        # If the System does not fit, the first use of the integrator says so.
-        with contextlib.suppress(SimulationError, ValueError):
-            self.reread(system, may_rewrite=alone)
-        name = expected_platform(platform) if alone and self._system_fits else None
-        with self.building(system, name):
+        alone = is_ours(integrator)
+        fits = self._follow(system, integrator if alone else None)
+        name = expected_platform(platform) if alone and fits else None
+        with self.outfitted(self.compiled, system, name) as outfit:
             yield
+        self.bind(context, self.compiled, outfit, fits)
 
-    def building(self, system: openmm.System, platform: str | None) -> AbstractContextManager[None]:
-        if self.inner:
-            self.inner.lend_settings(self.integrator, self.backend)
-            self.inner.lend_seed(self.integrator)
-        facts, named = self.program.facts, self.named_groups
-        reads_energy = self.inner.reads_energy if self.inner else self.program.reads_energy
-        needed = reads_energy or facts.barostats or platform is None
-        spared = frozenset() if needed else facts.energy_groups - named
-        return self.backend.building(system, self.program, platform, named, spared)
+    def outfitted(
+        self, compiled: Compiled, system: openmm.System, platform: str | None
+    ) -> contextlib.AbstractContextManager[Outfit]:
+        """Build or rebuild the Context inside this block, and `bind` it afterwards."""
+        is_new = self.binding is None or compiled.integrator is not self.compiled.integrator
+        return outfitted(
+            compiled, self.engine, system, platform, must_tilt=self._must_tilt, may_add_mover=is_new
+        )
 
-    def attach(self, context: openmm.Context) -> None:
-        """The Context has just been built, or rebuilt."""
-        self._context, self._stepper = weakref.ref(context), None
-        self.backend.choose(context, self.program)
-        fits = self._system_fits and not self.program.facts.barostats
-        system, names = context.getSystem(), self.store.target_names
-        self.targets.link_to(idle_barostats(system, names) if fits else [])
-
-    def reread(self, system: openmm.System, may_rewrite: bool = False) -> bool:
-        """Follow changes to the System. Return whether that took a new C++ integrator."""
-        recipe, old, same = self.recipe, self.program, True
-        facts = read_system(system, recipe.dimensions)
-        if not facts.same_as(old.facts):
-            program = compile_for(facts, recipe.scheme, recipe.optimise)
-            alike = len(facts.masses) == len(old.facts.masses)
-            alike &= fingerprint(program) == fingerprint(old)
-            same = alike and emitted(program) == emitted(old)
-            if not (same or (alike and may_rewrite and not self.inner)):
-                raise SimulationError(
-                    "The System is not the one that this integrator was built for: its particles, "
-                    "constraints, force groups or CMMotionRemover differ (degrees of freedom: "
-                    f"{facts.degrees_of_freedom}, were {old.facts.degrees_of_freedom}). Finish "
-                    "the System first, and then make a new integrator and a new Context."
-                )
-            if not same:
-                self._rewrite(program)
-            self.program = program
-        self.system, self._system_fits = system, True
-        return not same
-
-    def _rewrite(self, program: Program) -> None:
-        """OpenMM cannot change a program, so the Python object gets a new C++ one behind it."""
-        old, new = self.integrator, openmm.CustomIntegrator(self.integrator.getStepSize())
-        emit(program, new)
-        new.addTabulatedFunction(old.getTabulatedFunctionName(0), openmm.Discrete1DFunction([0, 0]))
-        copy_integrator(old, Store(new, program))
-        vars(old)["this"] = new.this
-        self.store = Store(old, program)
-        self.backend = Backend(old, self.store)
+    def bind(
+        self, context: openmm.Context, compiled: Compiled, outfit: Outfit, fits: bool = True
+    ) -> None:
+        known = [idle.name for idle in self.binding.idle_barostats] if self.binding else []
+        binding = Binding(context, compiled, self.engine, outfit, fits)
+        self.compiled = compiled
+        self.binding = binding
+        self.controls = Controls(compiled, self.engine, binding)
+        for idle in binding.idle_barostats:
+            if idle.name not in known:
+                advice.on_idle_barostat(context, idle, compiled.program, compiled.store)
+        self.controls.write_links()
 
     def context_if_any(self) -> openmm.Context | None:
-        context = self._context() if self._context else None
-        if context is not None and not self._system_fits:
-            self.reread(context.getSystem())
+        if self.binding is None:
+            return None
+        context = self.binding.context_if_alive()
+        if context is not None and not self.binding.system_fits:
+            # This raises the error, unless the script has mended the System since.
+            self.bind(context, self.compiled.for_system(context.getSystem()), self.binding.outfit)
         return context
 
     def context(self) -> openmm.Context:
-        if (context := self.context_if_any()) is None:
+        context = self.context_if_any()
+        if context is None:
             raise SimulationError(
                 "This integrator has no Context. Create a Simulation or a Context with it, and "
                 "keep that alive."
             )
         return context
 
-    def after_load(self) -> None:
-        self._blown_up, self.has_run, self._until_check = False, False, 0
-        if self.program.holds_box:
-            self.store[BAROSTAT_OFF] = 1
-        for name, value in list(self.assigned.items()):
-            setattr(self.outer, name, value)
-
-    def recover(self) -> None:
-        """The particles are of another moment, as in a retry. Wrecked baths are put at rest."""
-        store, limit = self.store, _WRECKED * self.store.targets().get("kT", ROOM_KT)
-        self.backend.find_far_molecules(self.context())
-        momenta = [v for v in self.program.variables if v.odd and not v.per_dof]
-        energies = shares("energy", self.program, store, self.context(), momenta).values()
-        if self._blown_up or not all(energy < limit for energy in energies):
-            reference = {name: store[name] for name in store.initial if "reference_" in name}
-            self.targets.rest_at(self.targets.kept() | reference | {"_phase": store["_phase"]})
-            self.after_load()
-        elif "piston_age" in store and store["piston_age"] > 0:
-            # A clash may have made the piston heavy, so its mass is checked anew.
-            store.update({"piston_age": 1, "piston_stiffness": 0})
+    def bound(self) -> Binding:
+        """The binding to a Context that is alive."""
+        self.context()
+        assert self.binding
+        return self.binding
 
     def step(self, steps: int) -> None:
         while True:
             with HeldSignals() as signals:
                 context = self.context()
-                driven = self.drive.left
-                self._prepare(context, driven)
+                binding = self._take_in_changes(context)
                 if steps:
-                    ramp = self.targets.follow_ramp()
-                    stair = self.drive.follow(context) if driven else steps
-                    most = min(steps, self._until_check, ramp or steps, stair)
-                    count = driven and read_count(context)
-                    try:
-                        made = self._advance(context, most, signals)
-                    finally:
-                        if driven:
-                            self.drive.count(read_count(context) - count)
-                    steps, self._until_check = steps - made, max(0, self._until_check - made)
+                    steps -= self._advance(context, binding, steps, signals)
             if not steps:
                 return
 
-    def _prepare(self, context: openmm.Context, driven: int) -> None:
-        """Take in whatever the user has changed since the last call."""
-        if self.inner:
-            self.inner.lend_settings(self.integrator, self.backend)
-        self.targets.before_step()
-        if self._blown_up:
-            self.recover()
-        if self.backend.groups_changed():
-            # OpenMM fixes a program's force groups when it first runs.
-            context.reinitialize(preserveState=True)
-            self.attach(context)
-        if driven and any(self.drive.strain[k] for k in (1, 3, 4)):
-            self.allow_tilt(context)
-        if self._stepper is None:
-            # Lets OpenMM object to missing positions, before a move of the box supplies zeros.
-            context.getState(forces=True, groups=0)
-            self.backend.check_helper(context, self.program)
-            advice.on_first_step(context, self.program, self.store)
-            self._stepper = Stepper(self.program, self.store, self.backend, self._steps())
-            self._until_check = 0
-        if not self._until_check:
-            self._until_check = _STEPS_BETWEEN_CHECKS
-            self.backend.find_far_molecules(context)
-            advice.check_precision(context, self.program, self.store)
-
     def allow_tilt(self, context: openmm.Context) -> None:
         """A GPU's kernels for a rectangular box are faster, so they are replaced only at need."""
-        if not self.backend.can_tilt:
-            self.backend.must_tilt = True
-            context.reinitialize(preserveState=True)
+        if not self.bound().can_tilt:
+            self._must_tilt = True
+            self._rebuild(context)
 
-    @property
-    def stepper(self) -> Stepper:
-        assert self._stepper
-        return self._stepper
+    def _follow(self, system: openmm.System, owner: openmm.Integrator | None) -> bool:
+        """Compile for the System of the first Context, and return whether that was possible.
 
-    def _steps(self) -> Steps:
-        program = self.program
-        if self.inner:
-            return InnerSteps(program, self.store, self.inner)
-        stops = program.facts.has_sites and self.backend.places_sites_late
-        plan = program.plan_with_stops if stops else program.plan
-        return (Steps if segment_cycle(plan) else PiecewiseSteps)(program, self.store, plan)
-
-    def _advance(self, context: openmm.Context, steps: int, signals: Sized) -> int:
-        self.has_run = True
-        advance = self.stepper.advance
-        if MODE in self.program.facts.parameters:
-            advance = stepping()(advance)
+        If it was not, the first use of the integrator says so.
+        """
+        may_rewrite = owner is not None and self.engine.may_rewrite
         try:
-            made = advance(context, steps, signals)
-            # The other platforms notice that by themselves.
-            unwatched = self.backend.platform == "Reference" and read_velocities(context).sum()
-            if not math.isfinite(unwatched + self.store.sum_of_momenta()):
-                raise SimulationError(
-                    f"A velocity or a bath's momentum is not a number. {BLOWN_UP}"
-                )
+            compiled = self.compiled.for_system(system, may_rewrite)
+        except (SimulationError, ValueError):
+            return False
+        if compiled.integrator is not self.compiled.integrator:
+            share_cpp_object(owner, compiled.integrator)
+        self.compiled = compiled
+        self.controls = Controls(compiled, self.engine, None)
+        return True
+
+    def _take_in_changes(self, context: openmm.Context) -> Binding:
+        """Obey whatever the script has changed since the last call."""
+        assert self.binding
+        self.engine.before_steps(self.compiled)
+        self.controls.before_steps()
+        if self.binding.groups_changed():
+            # OpenMM fixes a program's force groups when it first runs.
+            self._rebuild(context)
+        if self.controls.is_shearing:
+            self.allow_tilt(context)
+        self.binding.check(context)
+        return self.binding
+
+    def _rebuild(self, context: openmm.Context) -> None:
+        before = self.bound()
+        context.reinitialize(preserveState=True)
+        if self.binding is before:
+            # The Context of a user's CompoundIntegrator is a plain one, which tells us nothing.
+            self.bind(context, self.compiled, before.outfit)
+
+    def _advance(
+        self, context: openmm.Context, binding: Binding, steps: int, signals: Sized
+    ) -> int:
+        """Make some of the steps, and return their number."""
+        stair = self.controls.climb(context)
+        first = read_count(context)
+        try:
+            return binding.advance(context, int(min(steps, stair)), signals)
         except openmm.OpenMMException as error:
-            self._blown_up = "NaN" in str(error) or BLOWN_UP in str(error)
-            self._blown_up |= isinstance(error, BoxTooSmall)
-            if self._blown_up and not isinstance(error, SimulationError):
-                raise SimulationError(f"{error} {BLOWN_UP}") from error
-            raise
-        return made
+            if not _has_blown_up(error):
+                raise
+            self.controls.rest_after_blow_up(context)
+            if isinstance(error, SimulationError):
+                raise
+            raise SimulationError(f"{error} {BLOWN_UP}") from error
+        finally:
+            self.controls.count_steps(read_count(context) - first)
+
+
+def _has_blown_up(error: openmm.OpenMMException) -> bool:
+    return BLOWN_UP in str(error) or "is NaN" in str(error)
 
 
 def runtime_of(integrator: openmm.Integrator) -> Runtime:
@@ -285,12 +193,16 @@ def is_ours(integrator: object) -> bool:
     return isinstance(vars(integrator).get("_runtime"), Runtime)
 
 
-def runtimes_within(integrator: openmm.Integrator) -> list[Runtime]:
-    """Those of our integrators that are parts of the user's CompoundIntegrator."""
-    count = (
-        integrator.getNumIntegrators() if isinstance(integrator, openmm.CompoundIntegrator) else 0
-    )
-    parts = [integrator.getIntegrator(i) for i in range(count)]
-    found = ((_PARTS.get(read_label(part, TOKEN)), part) for part in parts)
-    # A copy has the token too.
-    return [ours for ours, part in found if ours and int(ours.integrator.this) == int(part.this)]
+def runtimes_in(integrator: openmm.Integrator) -> list[Runtime]:
+    """That of one of our integrators, or those of our parts in a user's CompoundIntegrator."""
+    if is_ours(integrator):
+        return [runtime_of(integrator)]
+    if not isinstance(integrator, openmm.CompoundIntegrator):
+        return []
+    found = []
+    for part in map(integrator.getIntegrator, range(integrator.getNumIntegrators())):
+        runtime = _PARTS.get(read_label(part, TOKEN))
+        # A copy has the token too.
+        if runtime and int(runtime.compiled.integrator.this) == int(part.this):
+            found.append(runtime)
+    return found

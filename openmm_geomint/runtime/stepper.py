@@ -12,12 +12,15 @@ from openmm_geomint.algebra.statements import Block
 from openmm_geomint.box.cell import ON_STEP
 from openmm_geomint.box.lattice import Triangle
 from openmm_geomint.box.reading import read_timestep, read_triangle, read_velocities
+from openmm_geomint.compiler.emit import PHASE
 from openmm_geomint.compiler.program import Program
-from openmm_geomint.compiler.schedule import Plan
+from openmm_geomint.compiler.schedule import Task
 from openmm_geomint.runtime.backends import Backend
 from openmm_geomint.runtime.interpreter import Move
 from openmm_geomint.runtime.steps import Steps
 from openmm_geomint.runtime.store import Store
+
+_NEVER = 2**30
 
 
 class _Phase(NamedTuple):
@@ -32,52 +35,34 @@ class _Phase(NamedTuple):
 
 
 class Stepper:
-    """No state passes from one call to the next, so the user may change anything in between."""
+    """Makes the steps and the moves of one call, and leaves the Context at the end of a step."""
 
     def __init__(self, program: Program, store: Store, backend: Backend, steps: Steps) -> None:
-        self._store, self._backend, self._steps = store, backend, steps
-        self._moving = _phases(program.plan if program.stencil else (), program, store)
-        self._still = [_Phase(None, None, None, 2**30)] * program.period
+        self._store = store
+        self._backend = backend
+        self._steps = steps
+        self._moving = _phases(program, store) if program.stencil else []
+        self._still = [_Phase(None, None, None, _NEVER)] * program.period
         self._stage = ON_STEP
+        """Where the velocities stand in the kick between two steps."""
         self._box: Triangle | None = None
-        self._others_move_box = bool(program.facts.barostats) or (
-            BAROSTAT_OFF in store and not self._moving
-        )
+        """The box in which the cached forces were computed."""
+        moves_within_steps = BAROSTAT_OFF in store and not self._moving
+        self._steps_move_box = moves_within_steps or bool(program.facts.barostats)
 
     def advance(self, context: openmm.Context, steps: int, signals: Sized) -> int:
         """Return the number of steps made, which is less if `signals` are waiting."""
-        stride = self._moving if self._moving and not self._store[BAROSTAT_OFF] else self._still
-        phase, left = int(self._store["_phase"]) % len(stride), steps
         if self._steps.caches_forces:
-            box, self._box = self._box, read_triangle(context)
-            if box not in (None, self._box):
-                # Setting the box leaves the cached forces stale. Setting velocities drops them.
-                context.setVelocities(read_velocities(context))
+            self._drop_stale_forces(context)
         try:
-            if move := stride[phase].before:
-                self._move(context, move)
-            while True:
-                n = 1 if signals else min(left, stride[phase].reach, self._steps.most)
-                left, last = left - n, stride[(phase + n - 1) % len(stride)]
-                ends = not left or bool(signals)
-                move = last.after if ends else last.between
-                # A move makes the kick between two steps, so the steps leave their halves out.
-                opens, closes = self._stage == ON_STEP, not move or move.start == ON_STEP
-                self._stage = ON_STEP
-                self._steps.run(context, phase, n, opens, closes)
-                self._stage, phase = move.start if move else ON_STEP, (phase + n) % len(stride)
-                if move:
-                    self._move(context, move)
-                if ends:
-                    self._kick_to(context, ON_STEP)
-                    return steps - left
+            return self._run(context, steps, signals)
         except BaseException:
             with contextlib.suppress(openmm.OpenMMException):
                 self._kick_to(context, ON_STEP)
             raise
         finally:
             self._steps.finish()
-            if self._others_move_box:
+            if self._steps_move_box:
                 self._box = read_triangle(context)
 
     def drive(self, context: openmm.Context, change: Triangle, speed_up: float) -> None:
@@ -91,6 +76,34 @@ class Stepper:
             self._steps.finish()
         self._box = cell.box
 
+    def _run(self, context: openmm.Context, steps: int, signals: Sized) -> int:
+        is_moving = self._moving and not self._store[BAROSTAT_OFF]
+        stride = self._moving if is_moving else self._still
+        phase = int(self._store[PHASE]) % len(stride)
+        made = 0
+        if move := stride[phase].before:
+            self._move(context, move)
+        while True:
+            n = 1 if signals else min(steps - made, stride[phase].reach, self._steps.most)
+            made += n
+            is_last_run = made == steps or bool(signals)
+            last_step = stride[(phase + n - 1) % len(stride)]
+            move = last_step.after if is_last_run else last_step.between
+            self._run_steps(context, phase, n, move.start if move else ON_STEP)
+            phase = (phase + n) % len(stride)
+            if move:
+                self._move(context, move)
+            if is_last_run:
+                self._kick_to(context, ON_STEP)
+                return made
+
+    def _run_steps(self, context: openmm.Context, phase: int, n: int, end: float) -> None:
+        """A move makes the kick between two steps, so the steps beside it leave their half out."""
+        opens = self._stage == ON_STEP
+        self._stage = ON_STEP
+        self._steps.run(context, phase, n, opens, end == ON_STEP)
+        self._stage = end
+
     def _move(self, context: openmm.Context, move: Move) -> None:
         self._kick_to(context, move.start)
         cell = self._backend.cell(context, self._stage)
@@ -98,24 +111,42 @@ class Stepper:
             with self._steps.paused(context):
                 move.make(cell, read_timestep(self._store.integrator))
         finally:
-            self._stage, self._box = cell.stage, cell.box
+            self._stage = cell.stage
+            self._box = cell.box
         self._kick_to(context, move.end)
 
     def _kick_to(self, context: openmm.Context, stage: float) -> None:
-        """A plain kick, or part of one, for a call that begins or ends beside a move."""
-        share, self._stage = stage - self._stage, stage
+        """Make a plain kick, or part of one, for a call that begins or ends beside a move."""
+        share = stage - self._stage
+        self._stage = stage
         if share:
             self._steps.kick(context, share)
 
+    def _drop_stale_forces(self, context: openmm.Context) -> None:
+        """If the script has set the box, OpenMM keeps the old forces until velocities are set."""
+        box = read_triangle(context)
+        if self._box is not None and self._box != box:
+            context.setVelocities(read_velocities(context))
+        self._box = box
 
-def _phases(plan: Plan, program: Program, store: Store) -> list[_Phase]:
+
+def _phases(program: Program, store: Store) -> list[_Phase]:
     @functools.cache
     def move(block: Block) -> Move | None:
         return Move(block, store, program.live_across_segments) if block else None
 
-    befores = [step[0] if isinstance(step[0], tuple) else () for step in plan]
-    afters = [step[-1] if isinstance(step[-1], tuple) else () for step in plan]
-    joined = [after + befores[(at + 1) % len(plan)] for at, after in enumerate(afters)]
-    ends = [at for at, block in enumerate(joined * 2, 1) if block]
-    reaches = [next(end - at for end in ends if end > at) for at in range(len(plan))]
-    return list(map(_Phase, map(move, befores), map(move, afters), map(move, joined), reaches))
+    period = program.period
+    befores = [_python_work(step[0]) for step in program.plan]
+    afters = [_python_work(step[-1]) for step in program.plan]
+    betweens = [afters[at] + befores[(at + 1) % period] for at in range(period)]
+    steps_with_moves = [at for at in range(2 * period) if betweens[at % period]]
+    phases = []
+    for at in range(period):
+        reach = next(later for later in steps_with_moves if later >= at) - at + 1
+        phases.append(_Phase(move(befores[at]), move(afters[at]), move(betweens[at]), reach))
+    return phases
+
+
+def _python_work(task: Task) -> Block:
+    """The task's statements, or none if it is a run of OpenMM's."""
+    return task if isinstance(task, tuple) else ()

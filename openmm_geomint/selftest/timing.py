@@ -10,9 +10,9 @@ import openmm
 from openmm import app
 
 import openmm_geomint as g
-from openmm_geomint.barostats.around import MOVES
 from openmm_geomint.inputs.quantities import Quantity
-from openmm_geomint.runtime.runtime import runtime_of
+from openmm_geomint.integrators.common import Common
+from openmm_geomint.integrators.trials import take_as_settled
 
 EDGES = (3.0, 6.24, 13.62)
 """Of the boxes, in nm. They hold about 2,700, 23,600 and 250,000 atoms."""
@@ -85,10 +85,8 @@ def _minimised(system: openmm.System, positions: Quantity) -> Quantity:
 
 def settle_piston(integrator: openmm.Integrator) -> None:
     """As in a long run, in which the stiffness and a move's error are seldom measured again."""
-    if hasattr(integrator, "getPressure"):
-        integrator.set_variable("piston_age", 2**20 + 1)
-    if hasattr(integrator, "move_error"):
-        runtime_of(integrator).store[MOVES] = 2**20
+    if isinstance(integrator, Common):
+        take_as_settled(integrator)
 
 
 def _race(simulations: Mapping[str, app.Simulation], timestep: float) -> dict[str, float]:

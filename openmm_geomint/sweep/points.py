@@ -15,13 +15,12 @@ from openmm import unit
 
 from openmm_geomint.algebra.parts import outside_classes
 from openmm_geomint.box.lattice import tiltable
-from openmm_geomint.box.reading import read_timestep
 from openmm_geomint.inputs.quantities import Quantity, number, plain
 from openmm_geomint.inputs.system import Array, is_helper, require_system
 from openmm_geomint.integrators.common import Common
 from openmm_geomint.integrators.restoring import restore_integrator
-from openmm_geomint.runtime import migration, saving
-from openmm_geomint.runtime.runtime import runtime_of
+from openmm_geomint.persistence import legacy, recipes, states
+from openmm_geomint.runtime.view import View
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.,=+-]{0,99}")
 
@@ -87,9 +86,9 @@ class StatePoint:
         self._integrator_class = type(integrator).__name__
         self.ours = isinstance(integrator, Common)
         # A worker that unpickles these imports their modules.
-        self._classes = outside_classes(runtime_of(integrator).recipe) if self.ours else []
+        self._classes = outside_classes(View(integrator).recipe) if self.ours else []
         self.conserves = hasattr(integrator, "conserved_energy")
-        self._settings = saving.settings(self._integrator) if self.ours else self._integrator
+        self._settings = recipes.settings(self._integrator) if self.ours else self._integrator
         self.biased = hasattr(integrator, "log_weight")
         self.periodic = bool(system.usesPeriodicBoundaryConditions())
 
@@ -113,11 +112,7 @@ class StatePoint:
 
     def earlier_digests(self, version: int) -> list[str]:
         """Those that its integrator may have had in format 2 or 3, with the defaults of then."""
-        texts = {_spelt_out(self._settings, n) for n in (20, 50, 90)}
-        if version == 2:
-            texts = {
-                saving.with_intervals(t, n, k) for t in texts for n in (20, 25) for k in (1, 5)
-            }
+        texts = legacy.settings_with_earlier_defaults(self._settings, version)
         return [_digest(text.encode()) for text in texts]
 
     def made(self, state_xml: str, steps: int) -> bool:
@@ -125,14 +120,11 @@ class StatePoint:
 
         Format 1 has only a digest of the compiled program, which other releases cannot rebuild.
         """
-        runtime = runtime_of(self.build()[1])
-        store, saved = runtime.store, migration.saved_globals(state_xml)
+        view = View(self.build()[1])
         time = float(plain(openmm.XmlSerializer.deserialize(state_xml).getTime()))
-        names = [] if store["_ramp_steps"] else store.target_names
-        pairs = [(saved.get(name, math.nan), store[name]) for name in names]
-        pairs.append((time, steps * read_timestep(runtime.integrator)))
-        alike = saved.get("_scheme") in migration.schemes(runtime.program)
-        return alike and all(math.isclose(then, now, rel_tol=1e-10) for then, now in pairs)
+        on_time = math.isclose(time, steps * view.timestep(), rel_tol=1e-10)
+        saved = states.variables_in(state_xml)
+        return on_time and legacy.could_be_run_of(saved, view.variables(), view.program)
 
     def build(self) -> tuple[openmm.System, openmm.Integrator]:
         system = openmm.XmlSerializer.deserialize(self.system_xml)
@@ -149,19 +141,6 @@ class StatePoint:
         context.applyConstraints(context.getIntegrator().getConstraintTolerance())
         context.computeVirtualSites()
         context.setVelocitiesToTemperature(self._temperature, seed)
-
-
-def _spelt_out(settings: str, interval: int) -> str:
-    """Up to format 3, a recipe held the value of each default. `interval` is the barostat's."""
-    long_stride = '"interval": null' in settings and interval > 20
-    defaults = {
-        "interval": interval,
-        "cell": '"isotropic"',
-        "friction": 0.4 if long_stride else 1.0,
-    }
-    for name, value in defaults.items():
-        settings = settings.replace(f'"{name}": null', f'"{name}": {value}')
-    return settings
 
 
 def _require_portable(integrator: openmm.Integrator) -> None:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from openmm import unit
 
-from openmm_geomint.box.pressure import compute_pressure, compute_pressure_tensor
 from openmm_geomint.box.reading import read_box, read_positions, read_velocities, read_volume
 from openmm_geomint.inputs.system import Array
 from openmm_geomint.observables.observer import Observer
+from openmm_geomint.observables.pressure import compute_pressure, compute_pressure_tensor
 from openmm_geomint.sweep.points import StatePoint
 
 _UNITS = {

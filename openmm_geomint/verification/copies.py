@@ -8,8 +8,8 @@ import openmm
 from openmm_geomint.box.reading import settings_of
 from openmm_geomint.inputs.system import is_barostat
 from openmm_geomint.integrators.common import Common
+from openmm_geomint.integrators.trials import finish_stride
 from openmm_geomint.observables.observer import Observer
-from openmm_geomint.runtime.runtime import runtime_of
 
 _TIGHT_CONSTRAINTS = 1e-12
 
@@ -47,9 +47,7 @@ def copy_run(
         twin.applyConstraints(_TIGHT_CONSTRAINTS)
         twin.applyVelocityConstraints(_TIGHT_CONSTRAINTS)
     if isinstance(integrator, Common):
-        store = runtime_of(integrator).store
-        store["_ramp_steps"] = 0
-        integrator.step(-int(store["_phase"]) % integrator.program.period)
+        finish_stride(integrator)
     return Observer(twin)
 
 

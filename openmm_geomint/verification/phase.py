@@ -3,12 +3,12 @@
 import numpy as np
 import openmm
 
-from openmm_geomint.algebra.builder import FREEZE_ADAPTATION
 from openmm_geomint.box.reading import read_box, read_positions, read_velocities
 from openmm_geomint.inputs.quantities import plain
 from openmm_geomint.inputs.system import Array
+from openmm_geomint.integrators.trials import freeze_adaptation
 from openmm_geomint.observables.observer import Observer
-from openmm_geomint.runtime.runtime import runtime_of
+from openmm_geomint.runtime.view import View
 
 Point = dict[str, Array]
 POSITIONS, VELOCITIES, BOX = "the positions", "the velocities", "the box"
@@ -21,7 +21,7 @@ class PhaseSpace:
         self.timestep = float(plain(self.integrator.getStepSize()))
         self.span = run.period * -(-_SHORTEST_SPAN // run.period)
         """A short run of whole strides."""
-        targets = runtime_of(self.integrator).store.target_names
+        targets = View(self.integrator).targets()
         self.variables = [
             v
             for v in self.integrator.program.variables
@@ -31,8 +31,7 @@ class PhaseSpace:
     def settle(self) -> None:
         """Set the baths moving, and then stop the scheme from adapting its settings."""
         self.integrator.step(self.span)
-        store = runtime_of(self.integrator).store
-        store.update({name: 1 for name in ("hold_H0", FREEZE_ADAPTATION) if name in store})
+        freeze_adaptation(self.integrator)
 
     def refine(self, factor: float) -> None:
         self.integrator.setStepSize(self.timestep / factor)

@@ -6,7 +6,6 @@ from collections.abc import Callable
 import numpy as np
 import openmm
 
-from openmm_geomint.algebra.builder import FREEZE_ADAPTATION
 from openmm_geomint.analysis.results import with_error
 from openmm_geomint.barostats.around import AUDITS
 from openmm_geomint.box.lattice import BLOWN_UP
@@ -14,9 +13,9 @@ from openmm_geomint.box.reading import read_velocities
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs.quantities import BOLTZMANN
 from openmm_geomint.inputs.system import Array
+from openmm_geomint.integrators.trials import freeze_adaptation, write_variables
 from openmm_geomint.observables import columns
 from openmm_geomint.observables.observer import Observer
-from openmm_geomint.runtime.runtime import runtime_of
 from openmm_geomint.verification.verdict import FAIL, INCONCLUSIVE, PASS, Check, Panel, Trace
 
 Samples = dict[str, Array]
@@ -111,12 +110,13 @@ def check_drift(run: Observer, samples: Samples, limit: float) -> Check:
 
 def check_moves(run: Observer, moves: int, limit: float) -> Check:
     """The drift of the box's moves alone, since `with_barostat`'s integrator conserves nothing."""
-    integrator, store = run.integrator, runtime_of(run.integrator).store
+    integrator = run.integrator
     integrator.step(10 * run.period)
     moves = max(moves, 2 * _BLOCKS)
-    store[FREEZE_ADAPTATION], errors = 1, np.zeros(moves)
+    freeze_adaptation(integrator)
+    errors = np.zeros(moves)
     for i in range(moves):
-        store[AUDITS] = 0
+        write_variables(integrator, {AUDITS: 0})
         integrator.step(run.period)
         errors[i] = integrator.move_error().mean
     means = [block.mean() for block in np.array_split(errors, _BLOCKS)]

@@ -13,7 +13,7 @@ from openmm_geomint.inputs.quantities import BOLTZMANN, plain
 from openmm_geomint.integrators.scheme import SchemeIntegrator
 from openmm_geomint.observables.baths import Baths
 from openmm_geomint.observables.observer import Observer
-from openmm_geomint.runtime.runtime import runtime_of
+from openmm_geomint.runtime.view import View
 from openmm_geomint.verification.copies import reference_context
 
 
@@ -21,7 +21,7 @@ def stand_in(run: Observer) -> Observer:
     """The same scheme on a triangle of anharmonic springs, with a force in every group."""
     facts, original = run.facts, run.integrator
     timestep = float(plain(original.getStepSize()))
-    targets = runtime_of(original).store.targets()
+    targets = View(original).targets()
     kT, mass = targets.get("kT", 300 * BOLTZMANN), facts.masses[facts.masses > 0].mean()
     # A spring turns by about a tenth of a radian in a step.
     length = 20 * timestep * math.sqrt(kT / mass)
@@ -42,7 +42,7 @@ def stand_in(run: Observer) -> Observer:
             springs.addGlobalParameter(name, run.context.getParameter(name))
         system.addForce(springs)
 
-    recipe = runtime_of(original).recipe
+    recipe = View(original).recipe
     scheme = recipe.scheme
     if original.program.groups:
         scheme = decode(_one_atom_each(encode(scheme), itertools.count()))

@@ -9,7 +9,7 @@ from openmm_geomint.box.model_check import diagnosis
 from openmm_geomint.box.reading import read_box, read_positions, read_volume
 from openmm_geomint.forces import virial
 from openmm_geomint.inputs.system import Array, parameters_of
-from openmm_geomint.runtime.energy import potential
+from openmm_geomint.runtime.view import potential_energy
 from openmm_geomint.verification.copies import reference_context
 from openmm_geomint.verification.verdict import FAIL, INCONCLUSIVE, PASS, Check
 
@@ -30,7 +30,7 @@ def check_virial(context: openmm.Context) -> Check:
     def energy_at(strain: Array) -> float:
         twin.setPeriodicBoxVectors(*matrix(reduced(triangle(box + box @ strain))[0]))
         twin.setPositions(x + x @ strain)
-        return potential(twin, groups)
+        return potential_energy(twin, groups)
 
     def energy(strain: Array, mode: int) -> float:
         with virial.answering(twin, mode):

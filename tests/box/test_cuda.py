@@ -124,7 +124,7 @@ def test_every_built_in_scheme_and_each_rewritten_form_compiles(
     nvrtc, tmp_path, backend, monkeypatch
 ):
     # The Contexts are on Reference, where molecules would get a simpler move than a GPU's.
-    monkeypatch.setattr("openmm_geomint.runtime.backends.is_gpu", lambda platform: True)
+    monkeypatch.setattr("openmm_geomint.runtime.outfit.is_gpu", lambda platform: True)
     texts = set()
     for parameter in discover(VARIANTS):
         (scheme,) = parameter.values

@@ -79,7 +79,7 @@ def test_it_is_the_pair_sum_and_changes_nothing(name, scaling):
 )
 def test_it_is_openmms_stress_tensor_on_pme_water(monkeypatch):
     # With OpenMM's step, both differences see the same pairs cross the cutoff.
-    monkeypatch.setattr("openmm_geomint.box.pressure.DEFAULT_STRAIN_STEP", 1e-3)
+    monkeypatch.setattr("openmm_geomint.observables.pressure.DEFAULT_STRAIN_STEP", 1e-3)
     system, _, start = small_water(method=app.PME, ewaldErrorTolerance=1e-5)
     # OpenMM scales geometric centres.
     for atom in range(system.getNumParticles()):

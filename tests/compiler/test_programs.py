@@ -150,7 +150,7 @@ def test_built_in_schemes_do_not_depend_on_the_optimiser(scheme, monkeypatch):
     integrator, context = scheme.start()
     assert len(str(integrator.program).splitlines()) <= 40
     assert not re.search(r"# ;|; ;|;$|sqrt\(kT/\(?kT", integrator.program.listing(), re.M)
-    recipe, system = integrator._runtime.recipe, toy()
+    recipe, system = integrator._runtime.compiled.recipe, toy()
     spelled = SchemeIntegrator(
         system, recipe.scheme, 0.004, dimensions=recipe.dimensions, optimise=False
     )

@@ -238,7 +238,7 @@ def test_set_temperature_is_a_method_of_the_class():
 
 def test_a_printed_program_names_the_flows_in_the_papers_order_and_fits_a_terminal():
     options = {"barostat_interval": 1, "thermostat_position": "ends"}
-    recipe = g.MTKIntegrator(toy(), 250, 60, 0.002, **options)._runtime.recipe
+    recipe = g.MTKIntegrator(toy(), 250, 60, 0.002, **options)._runtime.compiled.recipe
     lines = g.compile_scheme(toy(), recipe.scheme, optimise=False).listing().splitlines()
     names = [line.strip(" #") for line in lines if "# iL" in line]
     names = [name for name, last in zip(names, [None, *names], strict=False) if name != last]

@@ -21,7 +21,7 @@ from openmmtools import alchemy, cache, integrators, mcmc, multistate, states
 
 from openmm_geomint.mcmc import GeometricMove
 from openmm_geomint.mcmc.baths import draw_baths
-from openmm_geomint.runtime.runtime import runtime_of
+from openmm_geomint.runtime.view import View
 
 EDGE = 4.0
 TARGETS = [(200, 0.2), (260, 0.2), (260, 0.3)]
@@ -166,7 +166,7 @@ def test_the_inner_integrators_chain_is_drawn_from_its_equilibrium():
     integrator, context = start("nose-hoover", friction=5)
 
     def speeds():
-        draw_baths(runtime_of(integrator))
+        draw_baths(integrator)
         xml = openmm.XmlSerializer.serialize(context.getState(integratorParameters=True))
         return list(map(float, re.findall(r'velocity="([^"]*)"', xml)[:3]))
 
@@ -271,7 +271,7 @@ def test_a_move_that_blows_up_starts_again(monkeypatch, failures):
     def fragile(integrator, steps):
         runs.extend([steps] * (steps == 4))
         if steps == 4 and len(runs) <= failures:
-            runtime_of(integrator).context().setVelocities(np.full((4, 3), np.nan))
+            View(integrator).context().setVelocities(np.full((4, 3), np.nan))
         step(integrator, steps)
 
     monkeypatch.setattr(MTKIntegrator, "step", fragile)

@@ -59,7 +59,7 @@ def test_replica_exchange_in_temperature(scheme):
     simulation = simulation_of(scheme, quartic_wells(), TOY_POSITIONS[1:3])
     sampler = app.ReplicaExchangeSampler([{"temperature": t} for t in TEMPERATURES], simulation, 40)
     if scheme.barostatted:
-        with pytest.warns(UserWarning, match="PV term"):
+        with pytest.raises(SimulationError, match="PV term"):
             sampler.simulate(1)
         return
     rows, holders = [], set()
@@ -97,7 +97,7 @@ def test_simulated_tempering(scheme):
     options = {"tempChangeInterval": 20, "reportInterval": 10**6, "reportFile": io.StringIO()}
     weights = list(-1.5 * np.log(TEMPERATURES._value))
     if scheme.barostatted:
-        with pytest.warns(UserWarning, match="PV term"):
+        with pytest.raises(SimulationError, match="PV term"):
             app.SimulatedTempering(simulation, TEMPERATURES, weights=weights, **options).step(400)
         return
     tempering = app.SimulatedTempering(simulation, TEMPERATURES, weights=weights, **options)

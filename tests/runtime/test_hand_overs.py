@@ -56,36 +56,6 @@ def test_a_switch_that_the_script_has_set_outlasts_a_load(kind, active, route):
     assert (volume(target) != volume(source)) is active
 
 
-@pytest.mark.parametrize("route", ["checkpoint", "state"])
-def test_a_held_box_that_the_script_did_not_ask_for_is_announced(route):
-    (_, source), (second, target) = job(active=False), job()
-    hand_over(route, source, target)
-    with pytest.warns(UserWarning, match="saved with barostat_active = False"):
-        second.step(1)
-    third, target = job()
-    hand_over(route, source, target)
-    third.barostat_active = False
-    third.step(1)
-
-
-def test_a_ramp_is_the_files_if_it_has_targets_and_otherwise_the_scripts():
-    (first, source), (second, target) = job(), job()
-    second.ramp(0.2, temperature=300)
-    hand_over("start_from", source, target)
-    second.step(50)
-    assert plain(second.getTemperature()) == 300
-    second.ramp(0.2, temperature=350)
-    hand_over("state", source, target)
-    with pytest.warns(UserWarning, match="from 350 to 250 K"):
-        second.step(1)
-    for integrator in (first, second):
-        integrator.ramp(0.2, temperature=400)
-    first.step(30)
-    hand_over("state", source, target)
-    second.step(20)
-    assert plain(second.getTemperature()) == 400
-
-
 def test_a_reference_cell_that_the_script_has_set_outlasts_a_load():
     pairs = []
     for _ in range(2):

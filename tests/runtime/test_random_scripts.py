@@ -22,6 +22,10 @@ from support.signals import handled, signalled
 import openmm_geomint as g
 
 BUILDS = {
+    "default": lambda s: g.MTKIntegrator(s, 250, 20, 0.002),
+    "default with_barostat": lambda s: g.with_barostat(
+        s, openmm.NoseHooverIntegrator(250, 5, 0.002), g.MTKBarostat(20)
+    ),
     "compiled": lambda s: g.MTKIntegrator(s, 250, 60, 0.002, barostat_time=2, barostat_interval=4),
     "odd": lambda s: g.MTKIntegrator(s, 250, 60, 0.002, barostat_time=2, barostat_interval=3),
     "with_barostat": lambda s: g.with_barostat(
@@ -47,7 +51,9 @@ class Run:
 
     def move_house(self, integrator=None):
         state, self.system = self.context.getState(**EVERYTHING), copy.deepcopy(self.system)
-        self.open(integrator or BUILDS[self.kind](self.system))
+        # What the script has set has a say in later loads, so a plain new integrator will not do.
+        xml = openmm.XmlSerializer.serialize(self.integrator)
+        self.open(integrator or g.restore_integrator(xml, self.system))
         self.context.setState(state)
 
 
@@ -99,7 +105,7 @@ LOOKS = {
     "stock context": lambda r: context_for(r.system, openmm.VerletIntegrator(1), TOY_POSITIONS),
 }
 # Steps, and the line of the package before which a signal arrives.
-STEPS = st.tuples(st.integers(0, 11), st.integers(0, 600))
+STEPS = st.tuples(st.integers(0, 11) | st.integers(20, 30), st.integers(0, 600))
 TURNS = st.tuples(st.lists(st.sampled_from([*WRITES, *LOOKS]), max_size=4), STEPS)
 
 
@@ -130,9 +136,6 @@ def seeded(examples):
     )
 
 
-pytestmark = pytest.mark.filterwarnings("ignore:The loaded data changed", "ignore:Several values")
-
-
 @pytest.mark.extended
 @pytest.mark.parametrize("kind", BUILDS)
 @seeded(12)
@@ -142,7 +145,7 @@ def test_on_reference(kind, backend, script):
 
 
 @pytest.mark.extended
-@pytest.mark.parametrize("kind", ["compiled", "with_barostat"])
+@pytest.mark.parametrize("kind", ["default", "with_barostat"])
 @seeded(2)
 @given(script=st.lists(TURNS, min_size=6, max_size=8))
 def test_on_opencl(kind, script):

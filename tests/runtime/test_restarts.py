@@ -192,12 +192,16 @@ def test_reinitialize_without_the_state_puts_the_baths_at_rest(scheme):
 
 
 @default_schemes_that(lambda scheme: scheme.thermostatted)
-def test_a_load_that_changes_the_target_says_so(scheme):
-    _, cold = scheme.start(temperature=200)
-    integrator, context = scheme.start(temperature=350)
+def test_a_script_that_asks_for_another_temperature_gets_it_as_if_by_the_setter(scheme):
+    first, cold = scheme.start(temperature=200)
+    first.step(N)
+    second, context = scheme.start(temperature=350)
     context.loadCheckpoint(cold.createCheckpoint())
-    with pytest.warns(UserWarning, match="from 350 to 200 K"):
-        integrator.step(1)
+    assert conserved(second) == pytest.approx(conserved(first), abs=1e-10)
+    first.setTemperature(350)
+    for integrator in (first, second):
+        integrator.step(N)
+    assert_same(whole_state(second, context), whole_state(first, cold))
 
 
 def bare_copies(integrator):

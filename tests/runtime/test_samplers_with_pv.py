@@ -7,13 +7,19 @@ import numpy as np
 import openmm
 import pytest
 from openmm import app, unit
-from support.contexts import BAR, K_B, box, volume
+from support.contexts import BAR, K_B, box, context_for, volume
 from support.guests import around
 from support.simulations import simulate
 from support.statistics import assert_agrees, estimate
 from support.systems import periodic_system
 
-from openmm_geomint import LangevinPiston, LangevinPistonIntegrator, MTKIntegrator, models
+from openmm_geomint import (
+    LangevinPiston,
+    LangevinPistonIntegrator,
+    MTKIntegrator,
+    SimulationError,
+    models,
+)
 
 samplers = pytest.importorskip("openmm_geomint.samplers", exc_type=ImportError)
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -124,11 +130,52 @@ def test_unequal_pressures_are_refused_at_once():
         samplers.ReplicaExchangeSampler(LADDERS["temperatures"], gas(BUILDS["mtk"], barostat), 6)
 
 
-@pytest.mark.parametrize("pressure", [1, 500])
-def test_openmms_own_sampler_runs_and_is_named_only_where_the_term_matters(pressure, recwarn):
-    model = models.lennard_jones_fluid(density=0.85)
-    simulation = simulate(
-        model.system, MTKIntegrator(model.system, 90, pressure, 0.004), model.positions, 90, "CPU"
-    )
-    app.ReplicaExchangeSampler([{"temperature": T} for T in (90, 100)], simulation, 50).simulate(1)
-    assert sum("openmm_geomint.samplers" in str(w.message) for w in recwarn) == (pressure > 1)
+def liquid(pressure):
+    model = models.lennard_jones_fluid(108, density=0.85, cutoff=2.2)
+    integrator = MTKIntegrator(model.system, 90, pressure, 0.004)
+    return simulate(model.system, integrator, model.positions, 90, "CPU")
+
+
+TEMPERATURES = [{"temperature": T * unit.kelvin} for T in (90, 100)]
+STOCK = {
+    "replicas": lambda run: app.ReplicaExchangeSampler(TEMPERATURES, run, 50).simulate(1),
+    "expanded": lambda run: app.ExpandedEnsembleSampler(TEMPERATURES, run, 50).step(100),
+}
+
+
+@pytest.mark.parametrize("kind", STOCK)
+def test_openmms_own_samplers_run_at_one_bar_and_are_refused_where_the_term_matters(kind):
+    STOCK[kind](liquid(1))
+    with pytest.raises(SimulationError, match=r"PV term.*openmm_geomint\.samplers"):
+        STOCK[kind](simulation := liquid(1000))
+    assert simulation.currentStep <= 50
+
+
+def test_a_script_may_try_out_targets_and_follow_a_dropped_sampler_with_ours():
+    simulation = liquid(1000)
+    app.ReplicaExchangeSampler(TEMPERATURES, simulation, 50)
+    for temperature in (90, 120, 100):
+        simulation.step(30)
+        simulation.integrator.setTemperature(80)
+        simulation.integrator.setTemperature(temperature)
+    samplers.ReplicaExchangeSampler(TEMPERATURES, simulation, 50).simulate(2)
+    assert simulation.currentStep == 190
+
+
+def test_the_first_state_has_its_surface_tension():
+    Membrane = openmm.MonteCarloMembraneBarostat
+    barostat = Membrane(2, 0, 200, Membrane.XYIsotropic, Membrane.ZFree, 0)
+    simulation = gas(lambda system: MTKIntegrator(system, 200, 2, 0.01), barostat)
+    states = [{Membrane.SurfaceTension(): x * unit.bar * unit.nanometer} for x in (1.5, 2)]
+    samplers.ExpandedEnsembleSampler(states, simulation, 50).step(1)
+    assert simulation.integrator.getSurfaceTension()._value == pytest.approx(1.5)
+
+
+def test_after_a_sampler_a_state_of_with_barostat_still_loads_into_the_bare_integrator():
+    simulation = gas(lambda system: around(system, "nose-hoover", 2, 200))
+    samplers.ReplicaExchangeSampler(LADDERS["temperatures"], simulation, 10).simulate(1)
+    bare = openmm.NoseHooverIntegrator(200, 5, 0.004)
+    context = context_for(simulation.system, bare, np.zeros((N, 3)))
+    context.setState(simulation.context.getState(positions=True, integratorParameters=True))
+    bare.setTemperature(simulation.integrator.getTemperature())
+    assert bare.computeHeatBathEnergy() == simulation.integrator.computeHeatBathEnergy()

@@ -64,7 +64,7 @@ def opened(name, route):
     if route == "state":
         context.setState(state)
         return integrator, context
-    system, saved = context.getSystem(), stored(name, route).tobytes()
+    system, saved = toy(constrained=True), stored(name, route).tobytes()
     if route == "pickle":
         integrator = pickle.loads(saved)
     else:

@@ -4,6 +4,8 @@ Run as a script, this writes those that are missing for the present format.
 """
 
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -80,17 +82,14 @@ def write(name, folder):
     (folder / f"{name}.pickle").write_bytes(pickle.dumps(integrator))
 
 
-@pytest.mark.filterwarnings("ignore:The loaded data changed the target")
 @pytest.mark.usefixtures("silenced")
 @pytest.mark.parametrize("name", RUNS)
 @pytest.mark.parametrize("folder", sorted(FIXTURES.glob("format-*")), ids=lambda path: path.name)
-def test_all_four_kinds_open_whole_and_continue_alike(folder, name, monkeypatch):
+def test_all_four_kinds_open_whole_and_continue_alike(folder, name):
     constrained, build = RUNS[name]
     system, text = toy(constrained), (folder / f"{name}.state.xml").read_text()
     state = openmm.XmlSerializer.deserialize(text)
     saved = ElementTree.fromstring(text).find("IntegratorParameters/GlobalVariables").attrib
-    # The files are of runs with a stride of 20, which was the default up to format 2.
-    monkeypatch.setattr("openmm_geomint.barostats.base._LONG_INTERVALS", (20, 20))
     integrators = [
         build(system),
         build(system),
@@ -111,15 +110,19 @@ def test_all_four_kinds_open_whole_and_continue_alike(folder, name, monkeypatch)
                 assert integrator.get_variable(variable.name) == pytest.approx(value, rel=1e-14)
         energy = conserved(integrator)
         integrator.step(30)
-        assert conserved(integrator) == pytest.approx(energy, abs=0.01)
+        # The error of a move grows with the square of its stride.
+        error = 0.01 * max(1, integrator.program.period / 20) ** 2
+        assert conserved(integrator) == pytest.approx(energy, abs=error)
         ends.append(whole_state(integrator, context))
-    for end in ends[1:]:
-        assert_same(end, ends[0])
+    # A script has today's default stride, and a saved integrator keeps the one that it had.
+    assert_same(ends[1], ends[0])
+    assert_same(ends[3], ends[2])
+    if integrators[2].program.period == integrators[0].program.period:
+        assert_same(ends[2], ends[0])
     if name == "mtk-strided":
         assert integrators[0].getTemperature()._value == 300
 
 
-@pytest.mark.filterwarnings("ignore:The loaded data changed the target")
 def test_a_run_that_had_no_thermostat_stride_goes_on_under_the_default_one():
     system, folder = toy(constrained=True), FIXTURES / "format-1"
     integrator = g.MTKIntegrator(system, 250, 60, 0.002)
@@ -151,16 +154,13 @@ def test_pickled_thermostats_and_barostats_of_the_first_release_still_work():
         assert pickle.loads(pickle.dumps(part)) == part
 
 
-def test_the_first_releases_import_paths():
-    from openmm_geomint.physics.nose_hoover import NoseHooverChain
-
-    from openmm_geomint.integrators.scheme import restore_integrator
-
-    assert (restore_integrator, NoseHooverChain) == (g.restore_integrator, g.NoseHooverChain)
+@pytest.mark.extended
+def test_they_also_open_in_a_process_that_has_not_imported_the_package():
+    code = "import pickle, sys; pickle.load(open(sys.argv[1], 'rb'))"
+    subprocess.run([sys.executable, "-c", code, FIXTURES / "format-1" / "parts.pickle"], check=True)
 
 
 if __name__ == "__main__":
-    g.barostats.base._LONG_INTERVALS = 20, 20
     present = FIXTURES / f"format-{FORMAT}"
     present.mkdir(exist_ok=True)
     for run in RUNS:

@@ -1,6 +1,7 @@
 """A signal handler sees only whole states, wherever the signal arrives."""
 
 import contextlib
+import faulthandler
 import itertools
 import signal
 import threading
@@ -155,3 +156,53 @@ def test_a_signal_in_a_move_waits_one_step_and_not_for_the_next_move(handle):
     handle(lambda: seen.append(context.getStepCount()))
     integrator.step(40)
     assert seen == [11] and context.getStepCount() == 40
+
+
+@needs_python_force
+@pytest.mark.usefixtures("ctrl_c")
+@pytest.mark.parametrize("name", ["nvt", "npt", "with_barostat"])
+def test_ctrl_c_stops_a_long_call_at_the_end_of_the_step(name):
+    system, steps = toy(), []
+
+    def interrupt(state):
+        steps.append(state.getStepCount())
+        if len(steps) == 30:
+            signal.raise_signal(signal.SIGINT)
+        return 0, np.zeros((4, 3))
+
+    system.addForce(openmm.PythonForce(interrupt))
+    if name == "nvt":
+        integrator = g.NoseHooverChainIntegrator(system, 250, 0.004)
+    else:
+        integrator = mtk()(system) if name == "npt" else around(system)
+    context = context_for(system, integrator, TOY_POSITIONS, 400)
+    with pytest.raises(KeyboardInterrupt):
+        integrator.step(20_000)
+    assert context.getStepCount() <= steps[29] + 2
+
+
+def test_without_python_forces_a_signal_waits_for_a_hundred_steps_at_most(handle):
+    system, seen = toy(), []
+    integrator = g.NoseHooverChainIntegrator(system, 250, 0.004)
+    context = context_for(system, integrator, TOY_POSITIONS, 400)
+    integrator.step(1)
+    handle(lambda: seen.append(context.getStepCount()))
+    for at in range(100, 220, 5):
+        context.setStepCount(0)
+        signalled(lambda: integrator.step(500), at)
+    assert max(np.diff([0, *seen])) <= 101 and len(set(seen)) > 3
+
+
+@pytest.mark.skipif(not hasattr(faulthandler, "register"), reason="not on Windows")
+def test_a_handler_that_c_code_installed_runs_during_a_step_and_after_it(handle, tmp_path):
+    integrator, _context = start("even")
+    seen = []
+    handle(lambda: seen.append("python"))
+    with open(tmp_path / "traceback", "wb") as file:
+        faulthandler.register(signal.SIGTERM, file, chain=True, all_threads=False)
+        try:
+            assert signalled(lambda: integrator.step(8), 300)
+            signal.raise_signal(signal.SIGTERM)
+        finally:
+            faulthandler.unregister(signal.SIGTERM)
+    assert (tmp_path / "traceback").read_text().count("most recent call first") == len(seen) == 2

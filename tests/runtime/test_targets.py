@@ -87,9 +87,8 @@ def test_a_ramp_is_linear_ends_exactly_and_survives_a_restart(scheme):
     restarted, restarted_context = scheme.start()
     restarted_context.loadCheckpoint(context.createCheckpoint())
     integrator.step(80)
-    with pytest.warns(UserWarning, match="changed the target"):
-        for _ in range(80):
-            restarted.step(1)
+    for _ in range(80):
+        restarted.step(1)
     assert get_targets(integrator, targets) == targets
     assert_same(whole_state(restarted, restarted_context), whole_state(integrator, context))
 

@@ -1,9 +1,12 @@
 """The package as a whole: its imports, its layers, its models and its example."""
 
 import ast
+import gc
+import graphlib
 import re
 import subprocess
 import sys
+import weakref
 from pathlib import Path
 
 import mdtraj
@@ -13,15 +16,20 @@ import pytest
 from openmm import app, unit
 from scipy.integrate import quad
 from support.contexts import box, context_for, potential
+from support.guests import around
+from support.schemes import discover, toy
 from support.systems import small_water
 
 import openmm_geomint
 from openmm_geomint import MTKIntegrator, models
+from openmm_geomint.algebra.builder import BAROSTAT_OFF
+from openmm_geomint.algebra.targets import DRIVE
+from openmm_geomint.compiler.emit import target_names
 
 ROOT = Path(__file__).parents[2]
 LAYERS = ["errors", "extras", "signals", "inputs", "forces", "box", "algebra", "compiler"]
-LAYERS += ["runtime"]
-LAYERS += ["thermostats", "barostats", "physics", "integrators", "models", "rigid", "formalism"]
+LAYERS += ["runtime", "persistence", "around"]
+LAYERS += ["thermostats", "barostats", "integrators", "models", "rigid", "formalism"]
 LAYERS += ["observables", "reporters", "analysis", "verification", "extending"]
 LAYERS += ["sweep", "mcmc", "selftest"]
 PACKAGE = Path(openmm_geomint.__file__).parent
@@ -50,14 +58,65 @@ def test_each_layer_imports_only_from_those_before_it():
                     assert node.module.split(".")[1] in LAYERS[: rank + 1], path
 
 
-def test_the_layers_below_the_methods_name_none_of_them():
+def imports():
+    """For each module of the package, those of the package that it imports."""
+    paths = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in PACKAGE.rglob("*.py")}
+    found = {}
+    for module, path in paths.items():
+        found[module] = set()
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                named = {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+                found[module] |= named & paths.keys()
+    return found
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graphlib.TopologicalSorter(imports()).prepare()
+
+
+def test_outside_the_integrators_the_package_sees_a_run_only_through_the_view():
+    inside = ("runtime", "persistence", "around", "integrators")
+    for module, imported in imports().items():
+        if module.split(".")[1] not in inside:
+            reached = {name for name in imported if name.split(".")[1] in ("runtime", "around")}
+            assert reached <= {"openmm_geomint.runtime.view"}, module
+            text = ROOT.joinpath(*module.split(".")).with_suffix(".py").read_text("utf-8")
+            assert not re.search(r"\b_runtime\b|runtime_of", text), module
+
+
+def test_nothing_that_a_runtime_holds_points_back_at_it_or_at_its_integrator():
+    model = models.lennard_jones_fluid()
+    integrator = MTKIntegrator(model.system, 170, 500, 0.004)
+    context = model.create_context(integrator)
+    integrator.step(1)
+    gone = weakref.ref(integrator), weakref.ref(integrator._runtime)
+    gc.disable()
+    try:
+        del context, integrator
+        assert [reference() for reference in gone] == [None, None]
+    finally:
+        gc.enable()
+
+
+def test_the_layers_below_the_methods_name_none_of_them_and_none_of_their_variables():
     exported = (getattr(openmm_geomint, name) for name in openmm_geomint.__all__)
     homes = ("openmm_geomint.thermostats", "openmm_geomint.barostats")
     methods = [x.__name__ for x in exported if getattr(x, "__module__", "").startswith(homes)]
-    assert "MTKBarostat" in methods
-    for layer in ("box", "compiler", "runtime"):
-        for path in (PACKAGE / layer).rglob("*.py"):
-            assert not re.findall(rf"\b({'|'.join(methods)})\b", path.read_text("utf-8")), path
+    system, variables = toy(), set()
+    integrators = [case.values[0].build(system) for case in discover({"default": {}})]
+    integrators += [around(system), MTKIntegrator(system, 250, np.eye(3), 0.004, cell="flexible")]
+    for program in (integrator.program for integrator in integrators):
+        variables |= {v.name for v in program.variables} | set(program.notes)
+        variables -= {*target_names(program), BAROSTAT_OFF, *DRIVE}
+    assert "MTKBarostat" in methods and {"p_eps", "ideal_work", "reference_ax"} <= variables
+    for layer in ("box", "compiler", "runtime", "persistence", "around", "mcmc"):
+        for path in set((PACKAGE / layer).rglob("*.py")) - {PACKAGE / "persistence" / "legacy.py"}:
+            text = path.read_text("utf-8")
+            strings = {n.value for n in ast.walk(ast.parse(text)) if isinstance(n, ast.Constant)}
+            assert not strings & variables - set("xyz"), path
+            if layer in ("box", "compiler", "runtime"):
+                assert not re.findall(rf"\b({'|'.join(methods)})\b", text), path
 
 
 def test_modules_keep_out_of_each_others_private_names():

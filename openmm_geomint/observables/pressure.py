@@ -2,7 +2,6 @@
 
 import contextlib
 import weakref
-from typing import Any
 
 import numpy as np
 import openmm
@@ -14,7 +13,6 @@ from openmm_geomint.box.host import HostCell
 from openmm_geomint.box.lattice import tiltable
 from openmm_geomint.box.model_check import check_models
 from openmm_geomint.box.reading import (
-    group_mask,
     read_box,
     read_positions,
     read_velocities,
@@ -26,8 +24,9 @@ from openmm_geomint.box.stencil import DEFAULT_STRAIN_STEP, VirialStencil
 from openmm_geomint.forces.advice import on_fixed_places, on_plain_cutoffs
 from openmm_geomint.forces.virial import MODE
 from openmm_geomint.inputs.bodies import Bodies, bodies_of
-from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, ROOM_KT, Quantity, plain
+from openmm_geomint.inputs.quantities import BAR, ROOM_KT, Quantity, plain
 from openmm_geomint.inputs.system import Array, SystemFacts, read_system
+from openmm_geomint.runtime.view import applied_groups, view_of
 from openmm_geomint.signals import HeldSignals
 
 _CHECKED: weakref.WeakSet[openmm.Context] = weakref.WeakSet()
@@ -96,11 +95,10 @@ def compute_pressure_tensor(context: openmm.Context, *, scaling: str = "molecule
 
 def _kinetic(context: openmm.Context, bodies: Bodies) -> Array:
     """The sum of the outer products P P/M over the bodies."""
-    ours = _ours(context)
+    ours = view_of(context.getIntegrator())
     if ours is not None and ours.program.kinetic_energy:
         # Velocities that are not Maxwellian would give a wrong pressure, so this is the mean.
-        kT = BOLTZMANN * float(plain(ours.getTemperature()))
-        return np.eye(3) * kT * bodies.count
+        return np.eye(3) * ours.targets()["kT"] * bodies.count
     velocities = bodies.centres(read_velocities(context))
     return np.asarray((velocities.T * bodies.masses.T) @ velocities)
 
@@ -114,15 +112,10 @@ def _virials(
 ) -> tuple[list[float], Array]:
     """The virial along each strain, and the forces."""
     with HeldSignals(), contextlib.ExitStack() as stack:
-        cell = HostCell(context, facts, bodies)
+        cell = HostCell(context, facts, bodies, applied=applied_groups(context))
         stack.callback(cell.undo)
         stencil = VirialStencil(bodies, tuple(strains), DEFAULT_STRAIN_STEP)
         return cell.virials(stencil, None, with_forces)
-
-
-def _ours(context: openmm.Context) -> Any:
-    integrator = context.getIntegrator()
-    return integrator if "_runtime" in vars(integrator) else None
 
 
 def _facts(context: openmm.Context, caller: str) -> SystemFacts:
@@ -131,27 +124,24 @@ def _facts(context: openmm.Context, caller: str) -> SystemFacts:
             f"{caller} takes a Context, such as simulation.context, but got {context!r}."
         )
     # Our integrators have read the System already, and know its number of dimensions.
-    if (ours := _ours(context)) is not None:
-        ours.attach(context)
-        facts: SystemFacts = ours.program.facts
-    else:
-        facts = read_system(context.getSystem())
+    ours = view_of(context.getIntegrator())
+    facts = ours.program.facts if ours else read_system(context.getSystem())
     if not facts.periodic:
         raise ValueError("The System is not periodic, so it has no volume and no pressure.")
     if MODE in facts.parameters:
         # The probes reuse the model's last result, which may be from other weights.
-        context.getState(forces=True, groups=group_mask(context))
+        context.getState(forces=True, groups=applied_groups(context))
     if context not in _CHECKED:
         check_models(context, facts)
         _CHECKED.add(context)
         on_fixed_places(context)
-        check_rounding(context, facts, DEFAULT_STRAIN_STEP, ROOM_KT)
+        check_rounding(context, facts, applied_groups(context), DEFAULT_STRAIN_STEP, ROOM_KT)
     return facts
 
 
 def _tiltable_twin(context: openmm.Context) -> openmm.Context:
     """A second Context in the same state. It is kept for as long as its forces stay the same."""
-    mask = group_mask(context)
+    mask = applied_groups(context)
     state = context.getState(positions=True, parameters=True, forces=True, groups=mask)
     forces = plain(state.getForces(asNumpy=True))
     with contextlib.suppress(KeyError, openmm.OpenMMException):

@@ -2,21 +2,18 @@
 
 import math
 import re
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import openmm
-from openmm import _openmm as raw
 from openmm import unit
 
 from openmm_geomint.algebra.expressions import RANDOM
-from openmm_geomint.box.reading import read_groups, read_timestep, read_velocities
-from openmm_geomint.errors import SimulationError, warn
+from openmm_geomint.box.reading import read_velocities
+from openmm_geomint.errors import warn
 from openmm_geomint.inputs.bodies import bodies_of
 from openmm_geomint.inputs.quantities import BOLTZMANN, Quantity, kelvins, number
 from openmm_geomint.inputs.system import SystemFacts, read_system
-from openmm_geomint.runtime.backends import Backend
 from openmm_geomint.runtime.links import Link
 
 _ANDERSEN = openmm.AndersenThermostat.Temperature()
@@ -30,7 +27,7 @@ _UNSUITED = {
 
 
 class InnerIntegrator(Link):
-    """It is also the link that keeps its temperature and the piston's the same."""
+    """What can be read of any integrator. As a link, it keeps its temperature the piston's."""
 
     def __init__(self, integrator: openmm.Integrator, system: openmm.System) -> None:
         self.integrator = integrator
@@ -51,7 +48,7 @@ class InnerIntegrator(Link):
 
     @property
     def kind(self) -> str:
-        """The same for two integrators whose saved data has the same layout."""
+        """A text that is the same for two integrators whose saved data has the same layout."""
         if not self._custom:
             return type(openmm.XmlSerializer.clone(self.integrator)).__name__
         return f"CustomIntegrator {self._globals} {self.integrator.getNumPerDofVariables()}"
@@ -95,7 +92,7 @@ class InnerIntegrator(Link):
                     )
 
     def temperature(self, given: Quantity | None) -> float:
-        """In K: its own, which must agree with any that is given."""
+        """Its temperature in K, which must agree with any that is given."""
         if given is not None:
             self.trust_kT_if(BOLTZMANN * kelvins(given))
         own = self._own_temperature(None)
@@ -116,12 +113,12 @@ class InnerIntegrator(Link):
         return kelvins(given if own is None else own)
 
     def trust_kT_if(self, kT: float) -> None:
-        """A global of that name may be in other units, or mean something else."""
+        """Use a global named kT only if it has this value. It may mean something else."""
         if self._has_kT:
             theirs = self.integrator.getGlobalVariableByName("kT")
             self._has_kT = math.isclose(theirs, kT, rel_tol=1e-4)
 
-    def read(self, context: openmm.Context) -> dict[str, float]:
+    def read(self, context: openmm.Context | None) -> dict[str, float]:
         own = self._own_temperature(context)
         return {} if own is None else {"kT": BOLTZMANN * own}
 
@@ -146,13 +143,12 @@ class InnerIntegrator(Link):
                 "barostat has the new temperature. Change the thermostat's yourself."
             )
 
-    def step(self, context: openmm.Context, steps: int) -> None:
-        with AsCurrent(context.getIntegrator()):
-            # The instance's own step leads back to the barostat.
-            type(self.integrator).step(self.integrator, steps)
+    def step(self, steps: int) -> None:
+        # The instance's own step leads back to the barostat.
+        type(self.integrator).step(self.integrator, steps)
 
     def drop_forces(self, context: openmm.Context) -> None:
-        """A CustomIntegrator keeps its forces until it hears of a change, and a mover is silent."""
+        """Make a CustomIntegrator drop its cached forces, since it does not hear of a move."""
         if not self._custom:
             return
         if "f" in re.findall(r"\w+", self.integrator.getKineticEnergyExpression()):
@@ -161,23 +157,10 @@ class InnerIntegrator(Link):
             # That leaves the atoms on the device.
             context.getState(energy=True, groups=0)
 
-    def lend_settings(self, piston: openmm.CustomIntegrator, backend: Backend) -> None:
-        """The user may have changed these on the inner integrator itself."""
-        inner = self.integrator
-        raw.Integrator_setStepSize(piston, read_timestep(inner))
-        raw.Integrator_setConstraintTolerance(piston, raw.Integrator_getConstraintTolerance(inner))
-        if (groups := read_groups(inner)) != read_groups(piston):
-            backend.groups = groups
-
-    def lend_seed(self, piston: openmm.CustomIntegrator) -> None:
-        """A GPU platform refuses to build a Context with two different seeds."""
-        if hasattr(self.integrator, "getRandomNumberSeed"):
-            piston.setRandomNumberSeed(self.integrator.getRandomNumberSeed())
-
     def cool_dipoles(
         self, context: openmm.Context, facts: SystemFacts, temperature: Quantity
     ) -> None:
-        """A CompoundIntegrator draws velocities without its parts, so Drude pairs start hot."""
+        """Cool the Drude pairs, since a CompoundIntegrator draws velocities without its parts."""
         temperature = number("temperature", temperature, unit.kelvin)
         chains = isinstance(self.integrator, openmm.DrudeNoseHooverIntegrator)
         getter = "getRelativeTemperature" if chains else "getDrudeTemperature"
@@ -197,7 +180,7 @@ class InnerIntegrator(Link):
         return [self.integrator.getTemperature(chain) / unit.kelvin for chain in chains]
 
     def _own_temperature(self, context: openmm.Context | None) -> float | None:
-        """That of the molecules' centres, whose ideal pressure the piston feels."""
+        """The temperature of the molecules' centres, whose ideal pressure the piston feels."""
         if len(self._weights) > 1:
             return float(np.dot(self._weights, self._each()))
         if hasattr(self.integrator, "getTemperature"):
@@ -224,11 +207,13 @@ class InnerIntegrator(Link):
 
 def _carried_energies(steps: list[tuple[int, str, str]]) -> list[str]:
     """The variables in which one step hands its last energy to the next, to measure work."""
-    found, later = [], set()
+    found = []
+    later: set[str] = set()
     for _, target, text in reversed(steps):
         if target == "x":
             break
-        found += [target] * (text.strip() == "energy" and target not in later)
+        if text.strip() == "energy" and target not in later:
+            found.append(target)
         later |= set(re.findall(r"\w+", text))
     read = {word for _, _, text in steps for word in re.findall(r"\w+", text)}
     return [name for name in found if name in read]
@@ -241,51 +226,10 @@ def _shares_of_molecules(
     if integrator.getNumThermostats() < 2:
         return [1.0]
     facts = read_system(system)
-    bodies, shares = bodies_of(facts, "molecules"), []
+    bodies = bodies_of(facts, "molecules")
+    shares = []
     for chain in map(integrator.getThermostat, range(integrator.getNumThermostats())):
         held = np.zeros((len(facts.masses), 3))
         held[[*chain.getThermostatedAtoms(), *np.ravel(chain.getThermostatedPairs()).tolist()]] = 1
         shares.append(bodies.centres(held).sum())
     return list(np.divide(shares, sum(shares)))
-
-
-class AsCurrent:
-    """Makes the inner integrator current. The piston's program refuses whoever steps the pair."""
-
-    def __init__(self, outer: openmm.CompoundIntegrator) -> None:
-        self._outer = outer.this
-
-    def __enter__(self) -> None:
-        raw.CompoundIntegrator_setCurrentIntegrator(self._outer, 0)
-
-    def __exit__(self, *_: object) -> None:
-        raw.CompoundIntegrator_setCurrentIntegrator(self._outer, 1)
-
-
-class StepWithBarostat:
-    """Stands in for the inner integrator's `step`, which would run at constant volume.
-
-    It also keeps alive the outer integrator, which owns the inner one's C++ object.
-    """
-
-    def __init__(self, step: Callable[[int], None] | None) -> None:
-        self._step = step
-
-    def __call__(self, steps: int) -> None:
-        if self._step is None:
-            raise SimulationError("This integrator has no Context. Create one with it.")
-        self._step(steps)
-
-    def __deepcopy__(self, memo: Any) -> "StepWithBarostat":
-        return StepWithBarostat(None)
-
-
-def refuse_without_barostat(integrator: openmm.Integrator) -> None:
-    """For the integrator of a new Context. A copy of an inner integrator is a plain one."""
-    if isinstance(vars(integrator).get("step"), StepWithBarostat):
-        if not integrator.thisown:
-            raise SimulationError(
-                "This integrator is inside the one that with_barostat returned. Give the Context "
-                "that one: integrator = with_barostat(system, integrator, pressure)."
-            )
-        del integrator.step

@@ -31,6 +31,7 @@ def for_both(xml: str) -> str:
 
 
 def _split(xml: str) -> tuple[str, ElementTree.Element, str]:
-    """The integrator's node is the State's last."""
-    start, end = xml.index(f"<{_NODE}"), xml.rindex("</State>")
+    """The text before the integrator's node, that node, which is the last, and the rest."""
+    start = xml.index(f"<{_NODE}")
+    end = xml.rindex("</State>")
     return xml[:start], ElementTree.fromstring(xml[start:end]), xml[end:]

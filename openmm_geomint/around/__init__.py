@@ -1,0 +1,1 @@
+"""Runs our barostat around an integrator that is not ours."""

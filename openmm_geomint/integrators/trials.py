@@ -1,0 +1,93 @@
+"""Changes that a check or a sampler makes to its own copy of an integrator, and no script needs."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from typing import Any, cast
+
+import openmm
+
+from openmm_geomint.algebra.propagator import Propagator
+from openmm_geomint.around.engine import InnerEngine
+from openmm_geomint.around.inner import InnerIntegrator
+from openmm_geomint.compiler.emit import PHASE, RAMP_STEPS
+from openmm_geomint.integrators.around import BarostattedIntegrator
+from openmm_geomint.integrators.common import Common
+from openmm_geomint.integrators.scheme import SchemeIntegrator
+from openmm_geomint.runtime.runtime import runtime_of
+
+
+def write_variables(integrator: Common, values: Mapping[str, float]) -> None:
+    """Set global variables of any kind, with no check and no booking."""
+    runtime_of(integrator).compiled.store.update(values)
+
+
+def finish_stride(integrator: Common) -> None:
+    """End any ramp where it stands, and step on to the start of a stride."""
+    store = runtime_of(integrator).compiled.store
+    store[RAMP_STEPS] = 0
+    integrator.step(-int(store[PHASE]) % integrator.program.period)
+
+
+def freeze_adaptation(integrator: Common) -> None:
+    """Stop the scheme from adapting its settings, so that it is exactly reversible."""
+    write_variables(integrator, dict.fromkeys(integrator.program.roles.freezes, 1))
+
+
+def take_as_settled(integrator: Common) -> None:
+    """Go on as in a long run, in which the barostat seldom measures the material again."""
+    write_variables(integrator, integrator.program.roles.when_settled)
+
+
+def learn_material(integrator: Common) -> None:
+    """Make one move, and forget all but what the barostat has measured, such as its mass.
+
+    The particles are left one step further on.
+    """
+    program = integrator.program
+    store = runtime_of(integrator).compiled.store
+    before = {name: x for name, x in store.values().items() if name not in program.roles.learned}
+    has_move = [any(isinstance(task, tuple) for task in step) for step in program.plan]
+    store[PHASE] = has_move.index(True)
+    integrator.step(1)
+    store.update(before)
+    take_as_settled(integrator)
+
+
+def put_at_rest(integrator: Common, context: openmm.Context) -> None:
+    """Put our baths and the piston as they were built, at the present targets."""
+    controls = runtime_of(integrator).controls
+    controls.follow_links()
+    controls.rest(context, controls.orders())
+
+
+def with_scheme(pattern: Common, system: openmm.System, scheme: Propagator) -> Common:
+    """A new integrator for another scheme, with the pattern's settings and inner integrator."""
+    old = runtime_of(pattern).compiled
+    new: Any = SchemeIntegrator(
+        system, scheme, runtime_of(pattern).engine.timestep(old), dimensions=old.recipe.dimensions
+    )
+    write_variables(new, {name: old.store[name] for name in old.program.settings})
+    if isinstance(pattern, BarostattedIntegrator):
+        inner = InnerIntegrator(openmm.XmlSerializer.clone(pattern.inner), system)
+        inner.trust_kT_if(old.store["kT"])
+        new.setTemperature(pattern.getTemperature())
+        new = BarostattedIntegrator(inner, new)
+    for name in ("ConstraintTolerance", "RandomNumberSeed", "IntegrationForceGroups"):
+        getattr(new, f"set{name}")(getattr(pattern, f"get{name}")())
+    return cast(Common, new)
+
+
+def inner_of(integrator: Common) -> InnerIntegrator | None:
+    """What is known of the inner integrator of `with_barostat`."""
+    engine = runtime_of(integrator).engine
+    return engine.inner if isinstance(engine, InnerEngine) else None
+
+
+@contextlib.contextmanager
+def keeping_its_states(context: openmm.Context) -> Iterator[None]:
+    """The States that are made inside this block will only go back into the same Context."""
+    context.keeps_its_states = True
+    try:
+        yield
+    finally:
+        del context.keeps_its_states

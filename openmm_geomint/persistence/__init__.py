@@ -1,0 +1,1 @@
+"""Saves and loads runs and integrators, and migrates what earlier releases stored."""

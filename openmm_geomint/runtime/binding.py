@@ -1,0 +1,100 @@
+"""What lasts as long as one build of a Context."""
+
+import math
+import weakref
+from collections.abc import Sized
+
+import openmm
+
+from openmm_geomint.box.lattice import BLOWN_UP
+from openmm_geomint.box.reading import is_gpu, mask_of, read_velocities
+from openmm_geomint.errors import SimulationError
+from openmm_geomint.forces import virial
+from openmm_geomint.runtime import advice
+from openmm_geomint.runtime.backends import Backend
+from openmm_geomint.runtime.compiled import Compiled
+from openmm_geomint.runtime.engine import Engine
+from openmm_geomint.runtime.links import idle_barostats
+from openmm_geomint.runtime.outfit import Outfit
+from openmm_geomint.runtime.stepper import Stepper
+
+_STEPS_BETWEEN_CHECKS = 10_000
+# Sooner, because a script that wraps its molecules makes the device's list of far ones stale.
+_STEPS_BETWEEN_SEARCHES = 2_000
+
+
+class Binding:
+    """A compiled program in its Context: the back end, the stepper and the idle barostats."""
+
+    def __init__(
+        self,
+        context: openmm.Context,
+        compiled: Compiled,
+        engine: Engine,
+        outfit: Outfit,
+        system_fits: bool = True,
+    ) -> None:
+        self.context_if_alive = weakref.ref(context)
+        self.outfit = outfit
+        self.system_fits = system_fits
+        """False if the Context was made with a System that the program is not for."""
+        self._compiled = compiled
+        self._platform = context.getPlatform().getName()
+        self._used_groups = mask_of(compiled.program.facts.groups)
+        self._has_model = virial.MODE in compiled.program.facts.parameters
+        self.backend = Backend(compiled, self._platform, outfit.obstacle)
+        steps = engine.steps(compiled, is_gpu(self._platform))
+        self.stepper = Stepper(compiled.program, compiled.store, self.backend, steps)
+        self.idle_barostats = []
+        if system_fits and not compiled.program.facts.barostats:
+            self.idle_barostats = idle_barostats(context.getSystem(), compiled.store.target_names)
+        self._has_started = False
+        self._until_check = 0
+        self._until_search = 0
+        compiled.groups.note_new_context()
+
+    @property
+    def can_tilt(self) -> bool:
+        return self.outfit.tilted or not is_gpu(self._platform)
+
+    def groups_changed(self) -> bool:
+        """Whether the script has switched a force group that is in use, on or off."""
+        return self._compiled.groups.changed_in_context(self._used_groups)
+
+    def note_new_positions(self) -> None:
+        self._until_search = 0
+
+    def check(self, context: openmm.Context) -> None:
+        """Make whichever checks of the run are due."""
+        if not self._has_started:
+            # Lets OpenMM object to missing positions, before a move of the box supplies zeros.
+            context.getState(forces=True, groups=0)
+            self.backend.check_helper(context)
+            advice.on_first_step(context, self._compiled.program, self._compiled.store)
+            self._has_started = True
+        if self._until_search <= 0:
+            found = self.backend.find_far_molecules(context)
+            self._until_search = _STEPS_BETWEEN_SEARCHES if found else _STEPS_BETWEEN_CHECKS
+        if self._until_check <= 0:
+            advice.check_precision(context, self._compiled)
+            self._until_check = _STEPS_BETWEEN_CHECKS
+
+    def advance(self, context: openmm.Context, steps: int, signals: Sized) -> int:
+        """Make these steps, or fewer if a check or a signal is due. Return their number."""
+        steps = min(steps, self._until_check, self._until_search)
+        if self._has_model:
+            with virial.stepping():
+                made = self.stepper.advance(context, steps, signals)
+        else:
+            made = self.stepper.advance(context, steps, signals)
+        self._until_check -= made
+        self._until_search -= made
+        self._require_numbers(context)
+        return made
+
+    def _require_numbers(self, context: openmm.Context) -> None:
+        total = self._compiled.store.sum_of_momenta()
+        if self._platform == "Reference":  # The other platforms detect NaN by themselves.
+            total += read_velocities(context).sum()
+        if not math.isfinite(total):
+            raise SimulationError(f"A velocity or a bath's momentum is not a number. {BLOWN_UP}")
