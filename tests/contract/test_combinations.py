@@ -42,6 +42,11 @@ SCHEMES = st.one_of(
         ]
     ),
 )
+DEFAULT_SCHEMES = st.builds(
+    lambda cls, cell: Scheme(cls, {"cell": cell}),
+    st.sampled_from([g.MTKIntegrator, g.LangevinPistonIntegrator, g.StochasticRescalingIntegrator]),
+    st.sampled_from(CELLS),
+)
 
 
 def restrain(context):
@@ -79,6 +84,8 @@ class Case:
     change: str
     restart: str
     at: int
+    defaults: bool = False
+    """Whether the integrator chooses its stride and its mass, and has its usual strain step."""
 
     def system(self):
         """Bent molecules of three atoms and a fourth particle. The first may be frozen."""
@@ -116,11 +123,15 @@ class Case:
             system.addForce(force)
         return system
 
+    def build(self, system, timestep):
+        given = {} if self.defaults else {"barostat_time": 2, "strain_step": 1e-5}
+        return self.scheme.build(system, timestep, **given)
+
     def start(self, timestep):
         shape = LENGTH * np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0.2]])
         places = np.array([[0, 0, 0], [5, 1, 1], [1, 5, 2], [6, 6, 4], [2, 1, 6]]) / 10
         system = self.system()
-        integrator = self.scheme.build(system, timestep, barostat_time=2, strain_step=1e-5)
+        integrator = self.build(system, timestep)
         context = context_for(system, integrator, (places[:, None] + shape).reshape(-1, 3), 250)
         context.applyVelocityConstraints(1e-12)
         # The first step takes the momentum of the whole out, if anything does.
@@ -130,7 +141,7 @@ class Case:
     def restarted(self, integrator, context):
         system = openmm.XmlSerializer.clone(context.getSystem())
         flags = dict.fromkeys(("positions", "velocities", "parameters"), True)
-        twin = self.scheme.build(system, 0.001, barostat_time=2, strain_step=1e-5)
+        twin = self.build(system, 0.001)
         if self.restart == "pickle":
             twin = pickle.loads(pickle.dumps(integrator))
         fresh = context_for(system, twin, positions(context))
@@ -141,16 +152,23 @@ class Case:
         return twin, fresh
 
 
-CASES = st.builds(
-    Case,
-    SCHEMES,
-    *[st.booleans()] * 6,
-    cutoff=st.sampled_from(["switched", "pme", "hard"]),
-    device=st.booleans(),
-    change=st.sampled_from(list(CHANGES)),
-    restart=st.sampled_from(["checkpoint", "state", "pickle"]),
-    at=st.integers(1, 10),
-)
+def cases(schemes, at, defaults):
+    return st.builds(
+        Case,
+        schemes,
+        *[st.booleans()] * 6,
+        cutoff=st.sampled_from(["switched", "pme", "hard"]),
+        device=st.booleans(),
+        change=st.sampled_from(list(CHANGES)),
+        restart=st.sampled_from(["checkpoint", "state", "pickle"]),
+        at=at,
+        defaults=st.just(defaults),
+    )
+
+
+CASES = cases(SCHEMES, st.integers(1, 10), defaults=False)
+# Long enough for the change and the restart to fall on either side of a move.
+DEFAULT_CASES = cases(DEFAULT_SCHEMES, st.integers(1, 60), defaults=True)
 
 
 def energy_error(case, refinement):
@@ -172,8 +190,8 @@ def check(case):
         CHANGES[case.change](context)
         integrator.step(case.at)
         twin, fresh = case.restarted(integrator, context)
-        integrator.step(15)
-        twin.step(15)
+        for each in (integrator, twin):
+            each.step(100 if case.defaults else 15)
         assert_same(whole_state(twin, fresh), whole_state(integrator, context), 1e-8)
         x = positions(context)
         if case.constraints:
@@ -182,7 +200,8 @@ def check(case):
             assert_same(pdist(x[:4]), frozen_shape, 1e-12)
         if case.sites:
             assert_same(x[3::4], 0.6 * x[0::4] - 0.2 * x[1::4] + 0.6 * x[2::4], 1e-12)
-        if case.cutoff != "hard":
+        # An automatic mass changes with the step, so only a given one shows the order.
+        if case.cutoff != "hard" and not case.defaults:
             # A quarter of the step leaves a sixteenth of the error, and first order a quarter.
             assert energy_error(case, 4) < energy_error(case, 1) / 8
 
@@ -199,16 +218,21 @@ def drawn(examples):
 
 
 @pytest.mark.extended
-@pytest.mark.filterwarnings("ignore:The loaded data changed the target")
 @drawn(25)
 @given(CASES)
 def test_a_few_combinations(case):
     check(case)
 
 
+@pytest.mark.extended
+@drawn(15)
+@given(DEFAULT_CASES)
+def test_a_few_combinations_at_the_defaults(case):
+    check(case)
+
+
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The loaded data changed the target")
 @drawn(600)
-@given(CASES)
+@given(CASES | DEFAULT_CASES)
 def test_many_combinations(case):
     check(case)
