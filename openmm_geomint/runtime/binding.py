@@ -4,6 +4,7 @@ import math
 import weakref
 from collections.abc import Sized
 
+import numpy as np
 import openmm
 
 from openmm_geomint.box.lattice import BLOWN_UP
@@ -21,6 +22,8 @@ from openmm_geomint.runtime.stepper import Stepper
 _STEPS_BETWEEN_CHECKS = 10_000
 # Sooner, because a script that wraps its molecules makes the device's list of far ones stale.
 _STEPS_BETWEEN_SEARCHES = 2_000
+# In nm/ps. A run can explode to far beyond this with no NaN.
+_SPEED_OF_LIGHT = 3e5
 
 
 class Binding:
@@ -39,11 +42,12 @@ class Binding:
         self.system_fits = system_fits
         """False if the Context was made with a System that the program is not for."""
         self._compiled = compiled
-        self._platform = context.getPlatform().getName()
+        platform = context.getPlatform().getName()
+        self._on_gpu = is_gpu(platform)
         self._used_groups = mask_of(compiled.program.facts.groups)
         self._has_model = virial.MODE in compiled.program.facts.parameters
-        self.backend = Backend(compiled, self._platform, outfit.obstacle)
-        steps = engine.steps(compiled, is_gpu(self._platform))
+        self.backend = Backend(compiled, platform, outfit.obstacle)
+        steps = engine.steps(compiled, self._on_gpu)
         self.stepper = Stepper(compiled.program, compiled.store, self.backend, steps)
         self.idle_barostats = []
         if system_fits and not compiled.program.facts.barostats:
@@ -55,7 +59,7 @@ class Binding:
 
     @property
     def can_tilt(self) -> bool:
-        return self.outfit.tilted or not is_gpu(self._platform)
+        return self.outfit.tilted or not self._on_gpu
 
     def groups_changed(self) -> bool:
         """Whether the script has switched a force group that is in use, on or off."""
@@ -93,8 +97,10 @@ class Binding:
         return made
 
     def _require_numbers(self, context: openmm.Context) -> None:
-        total = self._compiled.store.sum_of_momenta()
-        if self._platform == "Reference":  # The other platforms detect NaN by themselves.
-            total += read_velocities(context).sum()
-        if not math.isfinite(total):
-            raise SimulationError(f"A velocity or a bath's momentum is not a number. {BLOWN_UP}")
+        if not math.isfinite(self._compiled.store.sum_of_momenta()):
+            raise SimulationError(f"A bath's momentum is not a number. {BLOWN_UP}")
+        # A GPU would have to wait for the velocities, and soon detects NaN by itself.
+        if self._on_gpu and self._until_check > 0:
+            return
+        if not np.abs(read_velocities(context)).max() < _SPEED_OF_LIGHT:
+            raise SimulationError(f"A velocity is not a number, or faster than light. {BLOWN_UP}")

@@ -61,8 +61,9 @@ class Targets:
     def write_links(self) -> None:
         context = self._context_if_any()
         for link in self._links:
-            for name in link.read(context):
-                link.write(context, name, self._store.targets())
+            for name, value in link.read(context).items():
+                if not math.isclose(value, self._store[name], rel_tol=1e-13):
+                    link.write(context, name, self._store.targets())
 
     @contextmanager
     def booked(self, changed: set[str]) -> Iterator[None]:

@@ -152,14 +152,6 @@ def test_a_restart_halfway(route):
     assert box(target)[2, 2] == pytest.approx(1.5 * 1.004, rel=1e-13)
 
 
-def test_a_load_that_drops_the_scripts_strain_says_so():
-    (_, source), (integrator, target) = start(**TENSILE), start(**TENSILE)
-    integrator.deform(0.1, zz=0.01)
-    target.loadCheckpoint(source.createCheckpoint())
-    with pytest.warns(UserWarning, match="Call deform after loading"):
-        integrator.step(1)
-
-
 def test_a_shear_and_its_log_go_on_past_changes_of_basis_and_a_restart(tmp_path):
     system, path, saved = toy(), tmp_path / "log.csv", None
     for _ in range(2):

@@ -150,6 +150,6 @@ def test_single_precision_warns_once_the_molecules_have_gone_far():
         warnings.simplefilter("error")
         integrator.step(1)
     context.setPositions(positions(context) + 25)
-    integrator._runtime.binding._until_search = 1
+    integrator._runtime.binding._until_check = 1
     with pytest.warns(UserWarning, match="single precision.*'Precision': 'mixed'"):
         integrator.step(2)

@@ -58,6 +58,16 @@ def test_a_blow_up_leaves_the_baths_at_rest_and_keeps_what_the_run_was_told():
     assert plain(integrator.getTemperature()) == 350
 
 
+@pytest.mark.parametrize("platform", ["Reference", "CPU"])
+def test_an_explosion_that_stays_finite_is_a_blow_up(platform):
+    system = toy()
+    integrator = g.StochasticRescalingIntegrator(system, 250, 0.002)
+    context = context_for(system, integrator, TOY_POSITIONS, 250, platform)
+    context.setVelocities(np.full((4, 3), 1e7))
+    with pytest.raises(g.SimulationError, match="blown up"):
+        integrator.step(1)
+
+
 @needs_python_force
 @pytest.mark.parametrize("failing_call", range(1, 9))
 def test_a_force_that_fails_once_costs_a_strain_nothing(failing_call, backend):

@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 import numpy as np
 import openmm
 import pytest
-from support.contexts import box, conserved, context_for, plain, snapshot
+from support.contexts import box, conserved, context_for, snapshot
 from support.schemes import TOY_POSITIONS, assert_same, dynamic_variables, toy
 
 import openmm_geomint as g
@@ -104,7 +104,7 @@ def test_it_opens_whole_and_goes_on(name, route):
         # A twentieth of kT.
         assert conserved(integrator) == pytest.approx(stored(name, "energy"), abs=0.1)
     if name == "ramp":
-        assert (plain(integrator.getTemperature()), plain(integrator.getPressure())) == (300, 25)
+        assert (integrator.getTemperature()._value, integrator.getPressure()._value) == (300, 25)
     if name == "deform":
         assert box(context)[2, 2] == pytest.approx(1.5 * 1.04, rel=1e-12)
 

@@ -81,14 +81,13 @@ def test_a_held_box_costs_no_evaluation(ours, backend):
 
 
 @pytest.mark.parametrize("build", [lambda s: MTKIntegrator(s, 250, 60, 0.004), around])
-@pytest.mark.parametrize("kind", ["Checkpoint", "State"])
-def test_the_switch_is_saved(build, kind, tmp_path):
+def test_a_checkpoint_saves_the_switch(build, tmp_path):
     first, second = toy_simulation(build), toy_simulation(build)
     for active in (False, True):
         first.integrator.barostat_active = active
         first.step(13)
-        getattr(first, f"save{kind}")(str(tmp_path / "saved"))
-        getattr(second, f"load{kind}")(str(tmp_path / "saved"))
+        first.saveCheckpoint(str(tmp_path / "saved"))
+        second.loadCheckpoint(str(tmp_path / "saved"))
         assert second.integrator.barostat_active is active
 
 

@@ -32,8 +32,6 @@ _MOST_STRAIN, _SHORT_STRIDE = 0.02, 25
 # deviations off for a chosen mass, and 3 for the lightest given one.
 _ALARM, _ALARM_IF_GIVEN = 22, 32
 _ALARM_DECAY = 0.8
-# A material that has softened by this factor was in a clash, which is over.
-_TRANSIENT = 100
 _NOTE = "_piston_alarm"
 
 CHECKS = ("piston_stiffness", "piston_age", "piston_volume")
@@ -106,8 +104,7 @@ class TunePiston(Action):
             if self.automatic and self.interval > _SHORT_STRIDE:
                 found = max(found, force * _CHOSEN_TURN**2 / _MOST_STRAIN)
             # One low reading must not make the piston light.
-            is_over = found < stiffness / _TRANSIENT
-            stiffness = found if is_over else max(found, stiffness / 2 if due else stiffness)
+            stiffness = max(found, stiffness / 2 if due else stiffness)
             smallest = cell.volume
         per_mass = self._per_mass(smallest)
         new = self._nominal(nominal, Tuning(mass if age else None, per_mass, stiffness, stride, kT))
