@@ -37,6 +37,8 @@ class Roles:
     """The switches that, when set to 1, stop the method from adapting its settings."""
     response: Response | None = None
     reference_cell: ReferenceCell | None = None
+    cell_is_default: bool = False
+    """Whether the script left the kind of cell to the barostat."""
     ideal_work: str | None = None
     """The variable that books the ideal gas's work, if a strain leaves the velocities alone."""
     copies_of_a_bath: int = 1

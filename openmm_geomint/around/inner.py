@@ -10,7 +10,6 @@ from openmm import unit
 
 from openmm_geomint.algebra.expressions import RANDOM
 from openmm_geomint.box.reading import read_velocities
-from openmm_geomint.errors import warn
 from openmm_geomint.inputs.bodies import bodies_of
 from openmm_geomint.inputs.quantities import BOLTZMANN, Quantity, kelvins, number
 from openmm_geomint.inputs.system import SystemFacts, read_system
@@ -73,10 +72,11 @@ class InnerIntegrator(Link):
             flaw = _UNSUITED["VariableVerletIntegrator"]
         if flaw:
             raise ValueError(f"with_barostat cannot take a {self._name}: it {flaw}.")
-        if "AMD" in self._name and not facts:
-            warn(
-                f"The barostat feels the potential without the boost of the {self._name}, as "
-                "MonteCarloBarostat does, so reweighting is exact only at constant volume."
+        if "AMD" in self._name:
+            raise ValueError(
+                f"The barostat would feel the potential without the boost of the {self._name}, so "
+                "the run could not be reweighted. Equilibrate the box first, and then run it at "
+                "constant volume."
             )
         if not (self._andersen or self._is_thermostat()):
             raise ValueError(
@@ -137,10 +137,13 @@ class InnerIntegrator(Link):
             self.integrator.setTemperature(temperature * unit.kelvin)
         elif self._has_kT:
             self.integrator.setGlobalVariableByName("kT", targets["kT"])
-        elif not self._andersen:
-            warn(
-                f"This {self._name} has no setTemperature, and no global variable kT, so only the "
-                "barostat has the new temperature. Change the thermostat's yourself."
+
+    def require_writable(self, name: str) -> None:
+        can_set = hasattr(self.integrator, "setTemperature") or self._has_kT or self._andersen
+        if name == "kT" and not can_set:
+            raise ValueError(
+                f"This {self._name} has no setTemperature, and no global variable kT in kJ/mol, so "
+                "only the barostat would get the new temperature. Give it one of the two."
             )
 
     def step(self, steps: int) -> None:

@@ -177,6 +177,7 @@ class Barostat(Part, ABC):
         """Declare the targets, and return what `move` has to work with."""
         facts = builder.facts
         builder.holds_box = not shapes.components(self.shape, self.fixed_axes, facts.dimensions)
+        builder.roles.cell_is_default = self.cell is None
         # With every axis held, the piston is that of the free cell, and is never switched on.
         fixed = "" if builder.holds_box else self.fixed_axes
         scaling = self.scaling_for(facts)

@@ -11,7 +11,7 @@ from openmm_geomint.box.lattice import BLOWN_UP
 from openmm_geomint.box.reading import is_gpu, mask_of, read_velocities
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.forces import virial
-from openmm_geomint.runtime import advice
+from openmm_geomint.runtime import advice, conflicts
 from openmm_geomint.runtime.backends import Backend
 from openmm_geomint.runtime.compiled import Compiled
 from openmm_geomint.runtime.engine import Engine
@@ -51,7 +51,7 @@ class Binding:
         self.stepper = Stepper(compiled.program, compiled.store, self.backend, steps)
         self.idle_barostats = []
         if system_fits and not compiled.program.facts.barostats:
-            self.idle_barostats = idle_barostats(context.getSystem(), compiled.store.target_names)
+            self.idle_barostats = idle_barostats(context, compiled.store.target_names)
         self._has_started = False
         self._until_check = 0
         self._until_search = 0
@@ -71,11 +71,10 @@ class Binding:
     def check(self, context: openmm.Context) -> None:
         """Make whichever checks of the run are due."""
         if not self._has_started:
-            # Lets OpenMM object to missing positions, before a move of the box supplies zeros.
-            context.getState(forces=True, groups=0)
-            self.backend.check_helper(context)
-            advice.on_first_step(context, self._compiled.program, self._compiled.store)
+            self._check_start(context)
             self._has_started = True
+        if self._compiled.program.facts.barostats:
+            conflicts.require_one_temperature(context, self._compiled.program, self._compiled.store)
         if self._until_search <= 0:
             found = self.backend.find_far_molecules(context)
             self._until_search = _STEPS_BETWEEN_SEARCHES if found else _STEPS_BETWEEN_CHECKS
@@ -95,6 +94,18 @@ class Binding:
         self._until_search -= made
         self._require_numbers(context)
         return made
+
+    def _check_start(self, context: openmm.Context) -> None:
+        program = self._compiled.program
+        store = self._compiled.store
+        # Lets OpenMM object to missing positions, before a move of the box supplies zeros.
+        context.getState(forces=True, groups=0)
+        for barostat in self.idle_barostats:
+            conflicts.require_same_cell(barostat, program)
+            conflicts.require_same_targets(barostat, store)
+        conflicts.require_right_count(context, program, store)
+        self.backend.check_helper(context)
+        advice.on_first_step(context, program, store)
 
     def _require_numbers(self, context: openmm.Context) -> None:
         if not math.isfinite(self._compiled.store.sum_of_momenta()):

@@ -45,10 +45,10 @@ class Controls:
     def set_targets(self, values: Mapping[str, float]) -> None:
         """Set these targets, and end their ramps."""
         for name, value in values.items():
-            self._exchanges.note_setting()
-            self._pins.add(name)
-            self._ramp.release(name)
             self._targets.move(name, value)
+            self._ramp.release(name)
+            self._pins.add(name)
+            self._exchanges.note_setting()
 
     def follow_links(self) -> None:
         """Take over what others have done to their copies of the targets."""
@@ -69,6 +69,8 @@ class Controls:
 
     def ramp(self, duration: float, ends: Mapping[str, float]) -> None:
         self.follow_links()
+        for name in ends:
+            self._targets.require_movable(name)
         self._ramp.start(self._steps_in(duration), ends)
         for name in ends:
             self._pins.add(name)

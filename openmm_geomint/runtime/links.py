@@ -28,17 +28,23 @@ class Link(ABC):
     def write(self, context: openmm.Context | None, name: str, targets: dict[str, float]) -> None:
         """Bring the copy of the target `name` up to date."""
 
+    def require_writable(self, name: str) -> None:  # noqa: B027 (most links always are)
+        """Refuse a change of this target that the copy could not follow."""
+
 
 class IdleBarostat(Link):
     """A Monte Carlo barostat of frequency 0, by which other tools know a System's pressure."""
 
-    def __init__(self, force: openmm.Force, index: int, targets: list[str]) -> None:
+    def __init__(self, context: openmm.Context, index: int, targets: list[str]) -> None:
+        force = context.getSystem().getForce(index)
         self.name = type(force).__name__
         self.cell = cell_of(force)
         # OpenMM frees a Force that is removed, so this keeps only its place in the System.
         self._index = index
         self._targets = targets
         self.parameters = BarostatParameters(type(force))
+        self.as_built = self.read(context)
+        """Its targets before the integrator's were written over them."""
 
     def set_by(self, context: openmm.Context, parameter: str) -> dict[str, float]:
         """The targets that depend on this parameter of the Context."""
@@ -90,8 +96,8 @@ class IdleBarostat(Link):
             )
 
 
-def idle_barostats(system: openmm.System, targets: list[str]) -> list[IdleBarostat]:
+def idle_barostats(context: openmm.Context, targets: list[str]) -> list[IdleBarostat]:
     if "pressure" not in targets:
         return []
-    forces = enumerate(system.getForces())
-    return [IdleBarostat(force, i, targets) for i, force in forces if is_barostat(force)]
+    forces = enumerate(context.getSystem().getForces())
+    return [IdleBarostat(context, i, targets) for i, force in forces if is_barostat(force)]

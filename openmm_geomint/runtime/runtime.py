@@ -10,7 +10,6 @@ import openmm
 from openmm_geomint.box.lattice import BLOWN_UP
 from openmm_geomint.box.reading import read_count
 from openmm_geomint.errors import SimulationError
-from openmm_geomint.runtime import advice
 from openmm_geomint.runtime.binding import Binding
 from openmm_geomint.runtime.compiled import Compiled, share_cpp_object
 from openmm_geomint.runtime.controls import Controls
@@ -75,14 +74,10 @@ class Runtime:
     def bind(
         self, context: openmm.Context, compiled: Compiled, outfit: Outfit, fits: bool = True
     ) -> None:
-        known = [idle.name for idle in self.binding.idle_barostats] if self.binding else []
         binding = Binding(context, compiled, self.engine, outfit, fits)
         self.compiled = compiled
         self.binding = binding
         self.controls = Controls(compiled, self.engine, binding)
-        for idle in binding.idle_barostats:
-            if idle.name not in known:
-                advice.on_idle_barostat(context, idle, compiled.program, compiled.store)
         self.controls.write_links()
 
     def context_if_any(self) -> openmm.Context | None:

@@ -11,6 +11,7 @@ from openmm_geomint.box.reading import read_velocities
 from openmm_geomint.compiler.emit import WORK
 from openmm_geomint.inputs.quantities import BOLTZMANN
 from openmm_geomint.runtime.compiled import Compiled
+from openmm_geomint.runtime.conflicts import SAME_TEMPERATURE
 from openmm_geomint.runtime.energy import kinetic_energies, shares
 from openmm_geomint.runtime.links import Link
 from openmm_geomint.signals import HeldSignals
@@ -40,6 +41,7 @@ class Targets:
             # openmmtools zeroes every variable of a copy, and then sets its temperature.
             store[name] = value
             return
+        self.require_movable(name)
         changed = {name}
         if name == "kT":
             changed |= {v.name for v in self._program.variables if v.temperature_power}
@@ -50,6 +52,10 @@ class Targets:
             if name == "kT":
                 self.rescale_baths(value / old)
                 self._carry_barostat_along(old, value)
+
+    def require_movable(self, name: str) -> None:
+        for link in self._links:
+            link.require_writable(name)
 
     def changed_in_links(self) -> Iterator[tuple[str, float]]:
         """The targets whose copies someone else has changed, with their new values."""
@@ -101,5 +107,5 @@ class Targets:
         if context is None:
             return
         for name in self._program.facts.barostat_temperatures:
-            if math.isclose(context.getParameter(name), old / BOLTZMANN, rel_tol=1e-9):
+            if math.isclose(context.getParameter(name), old / BOLTZMANN, rel_tol=SAME_TEMPERATURE):
                 context.setParameter(name, new / BOLTZMANN)

@@ -156,12 +156,6 @@ def test_the_two_temperatures_stay_the_same(guest):
     assert integrator.get_variable("kT") == pytest.approx(K_B * 200, rel=1e-5)
 
 
-def test_a_temperature_that_cannot_be_passed_on_is_a_warning():
-    integrator, _context = start("own")
-    with pytest.warns(UserWarning, match="only the barostat has the new temperature"):
-        integrator.setTemperature(280)
-
-
 def test_an_andersen_thermostat_counts():
     system = toy()
     system.addForce(openmm.AndersenThermostat(250, 5))

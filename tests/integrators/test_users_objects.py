@@ -69,10 +69,10 @@ def test_the_idle_barostats_cell_is_followed(build, idle):
 
 
 @pytest.mark.parametrize("build", BUILDS)
-def test_a_given_cell_wins_and_the_difference_is_named(build):
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_given_cell_wins(build):
     integrator = BUILDS[build](system := with_idle("fixed z"), cell="isotropic")
-    with pytest.warns(UserWarning, match="has cell='semi-isotropic', fixed_axes='z', but"):
-        assert moved(system, integrator) == "aaa"
+    assert moved(system, integrator) == "aaa"
 
 
 def test_a_membrane_of_constant_volume_is_refused():
@@ -143,8 +143,8 @@ def test_protocol_work_holds_the_users_changes_and_not_the_moves():
     assert plain(inner.get_protocol_work()) == pytest.approx(work, abs=1e-9)
 
 
-def test_a_boosted_potential_is_named():
+def test_a_boosted_potential_is_refused():
     system = toy()
     system.addForce(openmm.AndersenThermostat(250, 5))
-    with pytest.warns(UserWarning, match="without the boost"):
+    with pytest.raises(ValueError, match="without the boost"):
         with_barostat(system, openmm.AMDIntegrator(0.002, 1, 0), 60)

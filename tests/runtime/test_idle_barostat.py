@@ -81,14 +81,6 @@ def test_a_load_that_the_cell_cannot_have_is_refused():
 
 
 @both
-def test_a_disagreement_at_the_start_is_told(kind):
-    with pytest.warns(UserWarning, match="MonteCarloBarostat.*1 bar"):
-        integrator, context = start(Isotropic(1, 250, 0), BUILDS[kind])
-    assert integrator.getPressure() == 60 * unit.bar
-    assert context.getParameter(Isotropic.Pressure()) == pytest.approx(60)
-
-
-@both
 def test_an_active_one_is_refused_at_the_start_and_later(kind):
     with pytest.raises(ValueError, match="frequency"):
         start(Isotropic(60, 250), BUILDS[kind])

@@ -44,9 +44,6 @@ def test_it_runs_and_follows_the_temperature(kind):
     integrator.ramp(0.08, temperature=300)
     integrator.step(20)
     assert context.getParameter(name) == pytest.approx(300)
-    other, _context = CHAIN.start(system=system, temperature=260)
-    with pytest.warns(UserWarning, match="is at 250 K"):
-        other.step(1)
 
 
 THERMOSTATS = default_schemes_that(lambda s: s.thermostatted and not s.barostatted).args[1]

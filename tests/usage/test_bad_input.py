@@ -6,7 +6,7 @@ import openmm
 import pytest
 from openmm import app
 from openmm.unit import bar, femtosecond, kelvin, nanometer, picosecond
-from support.contexts import context_for, find_platform, positions, velocities
+from support.contexts import context_for, find_platform, positions
 from support.schemes import (
     PAPER,
     RESPA,
@@ -246,27 +246,3 @@ def test_a_group_that_is_switched_off_leaves_the_pressure_alone(options):
         integrator.step(30)
         ends.append(positions(context))
     assert_same(*ends)
-
-
-def test_zero_momentum_that_is_not_counted_is_reported():
-    integrator = mtk()
-    context = context_for(integrator._runtime.compiled.system, integrator, TOY_POSITIONS)
-    with pytest.warns(UserWarning, match="Add a CMMotionRemover"):
-        integrator.step(1)
-    assert velocities(context).any()
-
-
-def test_a_momentum_remover_that_skips_steps_is_reported_beside_a_restraint():
-    system = toy_with(openmm.CMMotionRemover(10), openmm.CustomExternalForce("x"))
-    integrator = mtk(system)
-    context = context_for(system, integrator, TOY_POSITIONS, 300)
-    with pytest.warns(UserWarning, match="frequency of 1"):
-        context.getIntegrator().step(1)
-
-
-def test_a_monte_carlo_barostat_at_another_temperature_is_reported():
-    system = toy_with(MC(1, 310))
-    integrator = g.NoseHooverChainIntegrator(system, 300, 0.002)
-    context = context_for(system, integrator, TOY_POSITIONS, 300)
-    with pytest.warns(UserWarning, match="300 K.*310 K"):
-        context.getIntegrator().step(1)
