@@ -16,7 +16,8 @@ from openmm_geomint.inputs.quantities import choice
 from openmm_geomint.inputs.system import Array
 from openmm_geomint.observables import columns
 from openmm_geomint.observables.observer import Observer, Row
-from openmm_geomint.reporters.files import LogFile
+from openmm_geomint.reporters.backups import Cut, read_bytes, size_of
+from openmm_geomint.reporters.log_file import LogFile
 from openmm_geomint.reporters.reporter import Reporter, claim, whole_or_nothing
 
 
@@ -34,6 +35,7 @@ class LogReporter(Reporter):
         The number of time steps between reports.
     append
         Continue the file, which must have the same columns, or start it if there is none.
+        Otherwise a file that exists is moved to a numbered backup.
     pressure
         True for the pressure of a periodic System, "tensor" for its six components too, and False
         to save the energy evaluations that they take.
@@ -71,11 +73,18 @@ class LogReporter(Reporter):
         if not (isinstance(file, str | os.PathLike) or hasattr(file, "write")):
             raise TypeError(f"file must be a file name or an open text file, but got {file!r}.")
         self._file = claim(file, append) if isinstance(file, str | os.PathLike) else file
-        self._append, self._pressure, self._scaling = append, pressure, scaling
+        self._append = append
+        self._pressure = pressure
+        self._scaling = scaling
         self._observer: Observer | None = None
         self._header: list[str] = []
         self._last: Array | None = None
         """The last row's box, whose basis the next row keeps."""
+
+    @property
+    def path(self) -> str | None:
+        """The full name of its file, or None if it was given an open file."""
+        return self._file if isinstance(self._file, str) else None
 
     def _write(self, simulation: Any, state: openmm.State) -> None:
         row = self._read(simulation.context)
@@ -111,32 +120,48 @@ class LogReporter(Reporter):
 
     def _start(self, simulation: Any) -> int | None:
         self._header = list(self._read(simulation.context))
-        line = ",".join(f'"{name}"' for name in self._header)
-        if not (self._append and isinstance(self._file, str)):
-            if not self._append:
-                self._add(line)
+        header = ",".join(f'"{name}"' for name in self._header)
+        if not self._append:
+            self._add(header)
             return None
-        log = LogFile(self._file)
-        if os.path.getsize(self._file) <= len(line) and line.encode().startswith(log.first_line):
-            os.truncate(self._file, 0)
-            self._add(line)
+        if not isinstance(self._file, str):
             return None
-        if difference := _difference(log.header, self._header):
+        if size_of(self._file) <= len(header):
+            # A kill can leave a part of the header.
+            written = read_bytes(self._file, 0, len(header)) if size_of(self._file) else b""
+            if header.encode().startswith(written):
+                self._add(header.encode()[len(written) :].decode())
+                return None
+        return self._continue(self._file, simulation.currentStep)
+
+    def _continue(self, path: str, step: int) -> int | None:
+        """Check the header, and remove a last line that was cut short."""
+        log = LogFile(path)
+        if difference := _difference(log.names, self._header):
             raise ValueError(
-                f"Cannot append to {self._file}: {difference}. It is unchanged. Use the integrator "
+                f"Cannot append to {path}: {difference}. It is unchanged. Use the integrator "
                 "and the reporter's options of the first run, or another file."
             )
-        self._header = log.header
-        log.mend()
-        if not (row := next((row for _, row in log.rows_backwards()), None)):
+        self._header = log.names
+        last_line = next(log.lines_backwards(), None)
+        if log.header.is_torn:
+            self._add("")
+        elif last_line and last_line.is_torn:
+            backup = Cut(path, last_line.start).apply()
+            warn(
+                f"The last line of {path} was cut short, and is removed: {last_line.text!r:.200}. "
+                f"It is kept as {backup}."
+            )
+        row = next(filter(None, map(log.row, log.lines_backwards())), None)
+        if row is None:
             return None
         self._remember(row)
         last = int(row[columns.STEP])
         due = last + self._interval - last % self._interval
-        if due < simulation.currentStep:
+        if due < step:
             warn(
-                f"The last row of {self._file} is of step {last}, and the run goes on from step "
-                f"{simulation.currentStep}, so rows are missing."
+                f"The last row of {path} is of step {last}, and the run goes on from step "
+                f"{step}, so rows are missing."
             )
         return due
 
@@ -152,7 +177,8 @@ class LogReporter(Reporter):
 def _difference(found: list[str], wanted: list[str]) -> str:
     """A log goes on with or without the tilts, as it began."""
     if (tilts := set(columns.TILT.values())).issubset(found) or tilts.isdisjoint(found):
-        found, wanted = ([n for n in x if n not in tilts] for x in (found, wanted))
+        found = [name for name in found if name not in tilts]
+        wanted = [name for name in wanted if name not in tilts]
     if missing := [name for name in wanted if name not in found]:
         return f"its header has no comma-separated column {missing[0]!r}"
     if extra := [name for name in found if name not in wanted]:

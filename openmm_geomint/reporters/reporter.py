@@ -9,10 +9,15 @@ from typing import Any
 import openmm
 
 from openmm_geomint.inputs.quantities import count
+from openmm_geomint.reporters.backups import set_aside, size_of
+from openmm_geomint.signals import HeldSignals
+
+# These lead to a regular file when a queue or a shell redirects them.
+_STREAMS = ("/dev/stdout", "/dev/stderr")
 
 
 class Reporter(ABC):
-    """If a kill or a full disk cost the report of the present step, that is made up for."""
+    """A reporter that makes up for the present step's report, if a kill or a full disk cost it."""
 
     _include: tuple[str, ...] = ()
 
@@ -25,9 +30,12 @@ class Reporter(ABC):
         step = simulation.currentStep
         if not self._started:
             # Before the first step, so that a file that cannot be continued costs no run.
-            self._due, self._started = self._start(simulation), True
+            with HeldSignals():
+                self._due = self._start(simulation)
+                self._started = True
         if step == self._due:
-            self.report(simulation, simulation.context.getState(velocities=True))
+            with HeldSignals():
+                self.report(simulation, simulation.context.getState(velocities=True))
         steps = self._interval - step % self._interval
         self._due = step + steps
         return {"steps": steps, "periodic": None, "include": list(self._include)}
@@ -48,16 +56,18 @@ class Reporter(ABC):
 
 
 def claim(file: str | os.PathLike[str], append: bool) -> str:
-    """Create or empty the file now, so that a bad path fails before the run."""
+    """Create the file now, so that a bad path fails before the run. Return its full path."""
     path = os.path.abspath(file)
-    with open(path, "ab" if append else "wb"):
+    if not append and path not in _STREAMS:
+        set_aside([path], f"{file} is begun anew, since its reporter has no append=True")
+    with open(path, "ab"):
         return path
 
 
 @contextmanager
 def whole_or_nothing(path: str) -> Iterator[None]:
     """Take back what a failed write has added to a file."""
-    size = os.path.getsize(path) if os.path.exists(path) else 0
+    size = size_of(path)
     try:
         yield
     except BaseException:

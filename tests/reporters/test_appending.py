@@ -131,8 +131,11 @@ def test_mdtraj_reads_the_velocities_in_nm_per_ps_across_a_crash(tmp_path):
     found = velocity_autocorrelation(path, 0.02, top=simulation.topology).value._value
     assert found[0] == pytest.approx(3 * np.mean(np.square(expected)), rel=1e-5)
 
-    with pytest.warns(UserWarning, match="lead up to step 65, but the next is of step 5"):
-        npt(VelocityReporter(path, 5, append=True)).step(5)
+    simulation.reporters.clear()
+    simulation.step(20)
+    simulation.reporters.append(VelocityReporter(path, 5, append=True))
+    with pytest.warns(UserWarning, match="lead up to step 65, and the run goes on from step 80"):
+        simulation.step(5)
     with pytest.raises(ValueError, match="its interval is 5, not 10"):
         npt(VelocityReporter(path, 10, append=True)).step(10)
     assert mdtraj.load(path, top=topology).n_frames == 13
