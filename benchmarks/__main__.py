@@ -17,6 +17,7 @@ from benchmarks import (
     profile,
     reading,
     respa,
+    restart,
     sampling,
     steps,
     surrogate,
@@ -34,6 +35,7 @@ TIMINGS = {
     "construction": construction.main,
     "pressure-profile": pressure_profile.main,
     "reading": reading.main,
+    "restart": restart.main,
 }
 TABLES = TIMINGS | {"amoeba": surrogate.polarisable, "sampling": sampling.main}
 TABLES |= {"drift": drift.main, "membrane": membrane.main}
@@ -49,7 +51,7 @@ parser.add_argument(
 parser.add_argument("--platform", default="CPU", choices=[p.getName() for p in PLATFORMS])
 parser.add_argument("--threads", type=int, nargs="+", default=[1, 2], help="of the CPU platform")
 parser.add_argument("--systems", nargs="+", choices=SYSTEMS, help="for steps")
-parser.add_argument("--atoms", type=int, nargs="+", help="for gpu")
+parser.add_argument("--atoms", type=int, nargs="+", help="for gpu and restart")
 parser.add_argument("--contestants", nargs="+", choices=list(gpu.CONTESTANTS)[1:], help="for gpu")
 parser.add_argument("--rounds", type=int, help="of 100 steps each")
 parser.add_argument("--picoseconds", type=float, help="of each run, for the last four")

@@ -134,7 +134,8 @@ def test_modules_keep_out_of_each_others_private_names():
         used += [name for name in names if re.match("_[a-z]", name) and name not in own]
     # All but the first are OpenMM's, openmmtools' or Python's.
     others = {"_runtime", "_openmm", "_value", "_standard_system_hash", "_platform_properties"}
-    assert set(used) <= others | {"_replace", "_fields", "_sampler", "_lru"}
+    others |= {"_generate_reports", "_append", "_fileName", "_out"}
+    assert set(used) <= others | {"_replace", "_asdict", "_fields", "_sampler", "_lru"}
 
 
 def test_the_program_does_not_grow_with_the_system():
