@@ -58,10 +58,15 @@ def main() -> None:
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())
-    job = pickle.load(sys.stdin.buffer)
+    # On Windows, loading a DLL can hang while a thread waits on the standard input.
+    pipe = os.dup(sys.stdin.fileno())
+    with open(os.devnull, "rb") as nothing:
+        os.dup2(nothing.fileno(), sys.stdin.fileno())
+    with open(pipe, "rb", closefd=False) as parent:
+        job = pickle.load(parent)
 
     def watch_parent() -> None:
-        os.read(sys.stdin.fileno(), 1)
+        os.read(pipe, 1)
         stop.set()
 
     threading.Thread(target=watch_parent, daemon=True).start()

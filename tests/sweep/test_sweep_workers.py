@@ -13,9 +13,12 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import filelock
+import numpy as np
+import openmm
 import pytest
 from support.contexts import find_platform
-from support.sweeps import Inline, assert_identical, langevin, run
+from support.marks import needs_python_force
+from support.sweeps import Inline, assert_identical, langevin, run, wells
 
 from openmm_geomint import SimulationError
 from openmm_geomint.sweep import read_state_point, storage, worker
@@ -149,6 +152,22 @@ def test_a_point_waits_for_its_lock_and_saves_on_sigterm(tmp_path):
         with pytest.raises(SimulationError, match="told to stop"):
             call.result()
     assert read_state_point(tmp_path / "a.npz").state.getStepCount() > 10**4
+
+
+def reads_its_input(state):
+    # On Windows, loading a DLL does as much, and hangs if a thread waits on a pipe there.
+    assert os.path.samestat(os.fstat(0), os.stat(os.devnull))
+    assert sys.stdin.read() == ""
+    return 0.0, np.zeros((4, 3))
+
+
+@pytest.mark.extended
+@posix
+@needs_python_force
+def test_no_thread_of_a_worker_waits_on_its_standard_input(tmp_path):
+    system = wells()
+    system.addForce(openmm.PythonForce(reads_its_input))
+    assert run([langevin(system=system)], tmp_path, executor=None)[0].finished
 
 
 def test_a_worker_that_cannot_see_the_directory_says_so(tmp_path):
