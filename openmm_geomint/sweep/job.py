@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from openmm_geomint.sweep import storage
+from openmm_geomint.sweep import probes, storage
 from openmm_geomint.sweep.points import StatePoint
 
 WORK = ".work"
@@ -69,6 +69,10 @@ class Job:
         changed = [key for key, now in self.identity().items() if record.identity.get(key) != now]
         if self.point.ours and "integrator" in changed and self._made_earlier(record):
             changed.remove("integrator")
+        # A new comment changes only the source, and a new release of ours only the program.
+        code = self.point.code_digests
+        if record.code and all(code.get(key) != then for key, then in record.code.items()):
+            changed.append("code in the integrator's own classes")
         if record.name != self.name:
             changed.append("name")
         if self.settings.seed_given and record.seed != self.settings.seed:
@@ -79,10 +83,21 @@ class Job:
             raise ValueError(f"{self.path.name} was made with different {', '.join(changed)}")
         return record
 
+    def check_model(self, record: storage.Record) -> None:
+        """Raises ValueError if the PythonForces no longer give what they gave for the record."""
+        if not record.probes:
+            return
+        now = probes.Prober(self.point).measure(record.snapshot.state)
+        if not probes.agree(record.probes, now):
+            raise ValueError(
+                f"{self.path.name} was made with a different model: its PythonForce now gives "
+                "other energies or forces for the same positions"
+            )
+
     def _made_earlier(self, record: storage.Record) -> bool:
         """Whether an earlier release would have stored this for the same integrator."""
         if record.format == 1:
-            return self.point.made(record.state, record.steps_made)
+            return self.point.made(record.snapshot.state, record.steps_made)
         return record.identity["integrator"] in self.point.earlier_digests(record.format)
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import hashlib
+import inspect
 import math
 import re
 import sys
@@ -87,6 +88,7 @@ class StatePoint:
         self.ours = isinstance(integrator, Common)
         # A worker that unpickles these imports their modules.
         self._classes = outside_classes(View(integrator).recipe) if self.ours else []
+        self.code_digests = _code_digests(self._classes, self._integrator)
         self.conserves = hasattr(integrator, "conserved_energy")
         self._settings = recipes.settings(self._integrator) if self.ours else self._integrator
         self.biased = hasattr(integrator, "log_weight")
@@ -135,12 +137,16 @@ class StatePoint:
     def start(self, context: openmm.Context, seed: int) -> None:
         for key, value in self._parameters.items():
             context.setParameter(key, value)
-        if self._box is not None:
-            context.setPeriodicBoxVectors(*self._box)
-        context.setPositions(self._positions)
+        self.place(context)
         context.applyConstraints(context.getIntegrator().getConstraintTolerance())
         context.computeVirtualSites()
         context.setVelocitiesToTemperature(self._temperature, seed)
+
+    def place(self, context: openmm.Context) -> None:
+        """Set the box and the positions, just as they were given."""
+        if self._box is not None:
+            context.setPeriodicBoxVectors(*self._box)
+        context.setPositions(self._positions)
 
 
 def _require_portable(integrator: openmm.Integrator) -> None:
@@ -206,6 +212,22 @@ def _as_digested(system: openmm.System, integrator: openmm.Integrator) -> str:
     shears = isinstance(integrator, Common) and integrator.program.shears
     with tiltable(system) if shears else contextlib.nullcontext():
         return str(openmm.XmlSerializer.serialize(system))
+
+
+def _code_digests(classes: list[type], integrator_xml: str) -> dict[str, str]:
+    """For a scheme with the user's own classes: of their modules, and of the compiled program."""
+    if not classes:
+        return {}
+    sources = []
+    for name in sorted({cls.__module__ for cls in classes}):
+        # A notebook has no source to read.
+        with contextlib.suppress(KeyError, OSError, TypeError):
+            sources.append(inspect.getsource(sys.modules[name]))
+    program = re.findall(r"<Computation [^>]*>", integrator_xml)
+    return {
+        "source": _digest("".join(sources).encode()),
+        "program": _digest("".join(program).encode()),
+    }
 
 
 def _digest(data: bytes) -> str:

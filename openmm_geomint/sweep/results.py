@@ -58,7 +58,7 @@ def result_of(record: storage.Record) -> PointResult:
         record.steps_made == record.steps_wanted,
         record.seed,
         samples,
-        openmm.XmlSerializer.deserialize(record.state),
-        record.machine,
+        openmm.XmlSerializer.deserialize(record.snapshot.state),
+        record.snapshot.machine,
         tuple(record.warnings),
     )

@@ -16,6 +16,7 @@ from openmm_geomint.sweep import arguments
 from openmm_geomint.sweep.arguments import MOST
 from openmm_geomint.sweep.job import Job, Settings
 from openmm_geomint.sweep.points import StatePoint
+from openmm_geomint.sweep.probes import has_python_force
 from openmm_geomint.sweep.results import PointResult, result_of
 from openmm_geomint.sweep.worker import POLL_SECONDS, run_in_own_process
 
@@ -123,27 +124,31 @@ def run_state_points(
 
 def _survey(jobs: list[Job]) -> tuple[dict[str, int], list[Job]]:
     """The steps that each point has made, and the points that need a worker."""
-    made, unfinished, stale, opaque = {}, [], [], []
+    made = {}
+    unfinished = []
+    stale = []
+    unproven = []
     for job in jobs:
         try:
-            stored = job.stored()
+            if stored := job.stored():
+                job.check_model(stored)
         except ValueError as error:
             stale.append(str(error))
             continue
         made[job.name] = stored.steps_made if stored else 0
         if not (stored and stored.steps_made == stored.steps_wanted == job.settings.total):
             unfinished.append(job)
-        if stored and 'type="PythonForce"' in job.point.system_xml:
-            opaque.append(job.name)
+        if stored and not stored.probes and has_python_force(job.point):
+            unproven.append(job.name)
     if stale:
         raise ValueError(
             f"{jobs[0].settings.directory} holds other runs under these points' names. Use another "
-            f"directory, or delete these files to run their points afresh.{_listed(stale)}"
+            f"directory, or move these files away to run their points afresh.{_listed(stale)}"
         )
-    if opaque:
+    if unproven:
         warn(
-            "A change to the code of a PythonForce cannot be detected. If there was one, delete "
-            f"the stored files of these points.{_listed(opaque)}",
+            "These points were stored by an earlier release, without their PythonForce's values. "
+            f"If its code has changed since, move their files away.{_listed(unproven)}",
             RuntimeWarning,
         )
     return made, unfinished
@@ -157,7 +162,8 @@ def _run(
     settings = jobs[0].settings
     settings.work.mkdir(parents=True, exist_ok=True)
     pending: dict[futures.Future[str | None], Job] = {}
-    failures, finished = [], len(made) - len(jobs)
+    failures = []
+    finished = len(made) - len(jobs)
     bar = tqdm(
         total=len(made) * settings.total,
         initial=sum(made.values()),

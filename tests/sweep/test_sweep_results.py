@@ -7,7 +7,6 @@ import openmm
 import pytest
 from openmm import unit
 from support.contexts import BAR, K_B, plain
-from support.marks import needs_python_force
 from support.sweeps import START, Inline, assert_identical, langevin, run, wells
 from support.systems import periodic_system
 
@@ -245,19 +244,6 @@ def test_a_target_set_after_construction_is_a_change(tmp_path):
         run([StatePoint(system, integrator, START)], tmp_path)
 
 
-def no_energy(state):
-    return 0.0, np.zeros((4, 3))
-
-
-@needs_python_force
-def test_code_that_cannot_be_compared_gets_a_warning(tmp_path):
-    system = wells()
-    system.addForce(openmm.PythonForce(no_energy))
-    run([langevin(system=system)], tmp_path)
-    with pytest.warns(RuntimeWarning, match="PythonForce cannot be detected"):
-        run([langevin(system=system)], tmp_path)
-
-
 def test_a_workers_warning_reaches_the_caller_every_time(tmp_path):
     system = wells()
     system.addForce(openmm.MonteCarloBarostat(1, 250))
@@ -272,7 +258,8 @@ def test_another_openmms_checkpoint_is_replaced_by_the_state(point, tmp_path):
     (whole,) = run([point("a")], tmp_path / "whole", steps=60)
     run([point("a")], tmp_path, steps=30)
     record = storage.load(tmp_path / "a.npz")
-    record.machine["openmm"], record.checkpoint = "8.0", b"unreadable"
+    record.snapshot.machine["openmm"] = "8.0"
+    record.snapshot.checkpoint = b"unreadable"
     storage.save(tmp_path / "a.npz", record, tmp_path / "scratch")
     with pytest.warns(RuntimeWarning, match="went on from its State"):
         (resumed,) = run([point("a")], tmp_path, steps=60)
