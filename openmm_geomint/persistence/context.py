@@ -64,6 +64,15 @@ class BoundContext(openmm.Context):
                 runtime.controls.rest(self, orders)
 
 
+def load_in_place_of_checkpoint(context: openmm.Context, state: openmm.State) -> None:
+    """Load a State into any Context, and let it bring all that a checkpoint would."""
+    if not isinstance(context, BoundContext):
+        context.setState(state)
+        return
+    with HeldSignals():
+        load_state(_runtime(context), super(BoundContext, context).setState, state, "checkpoint")
+
+
 def _move_to_new_integrator(context: Any, compiled: Compiled, keep_state: bool) -> None:
     """Put a new C++ integrator and Context behind the script's objects, once both exist."""
     runtime = _runtime(context)

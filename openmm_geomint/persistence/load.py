@@ -19,20 +19,23 @@ from openmm_geomint.runtime.energy import kinetic_energies
 from openmm_geomint.runtime.runtime import Runtime
 
 _MISSING = -1
+_POSSIBLE_VERSIONS = frozenset(range(1, 1000))
 
 
-def load_state(runtime: Runtime, put: Callable[[openmm.State], None], state: openmm.State) -> None:
-    """`put` is OpenMM's own setState."""
+def load_state(
+    runtime: Runtime, put: Callable[[openmm.State], None], state: openmm.State, kind: str = "State"
+) -> None:
+    """`put` is OpenMM's own setState. The `kind` "checkpoint" is for a State in place of one."""
     state = states.without_foreign_couplings(state, runtime.context())
     _make_room_for_box(runtime, state)
     if not states.holds(state, openmm.State.IntegratorParameters):
         _load_particles(runtime, lambda: put(state))
         return
     try:
-        _load_run(runtime, lambda: put(state), "State")
+        _load_run(runtime, lambda: put(state), kind)
     except openmm.OpenMMException:
         # Only the XML tells why, and that is too slow to read for every State.
-        _load_unlike_state(runtime, put, state)
+        _load_unlike_state(runtime, put, state, kind)
 
 
 def load_checkpoint(runtime: Runtime, put: Callable[[bytes], None], checkpoint: bytes) -> None:
@@ -106,19 +109,21 @@ def _load_particles(runtime: Runtime, put: Callable[[], None]) -> None:
 
 
 def _load_unlike_state(
-    runtime: Runtime, put: Callable[[openmm.State], None], state: openmm.State
+    runtime: Runtime, put: Callable[[openmm.State], None], state: openmm.State, kind: str
 ) -> None:
     """A State that OpenMM or our check refused may be of another kind of run, or layout."""
     program = runtime.compiled.program
     xml = openmm.XmlSerializer.serialize(state)
     saved = states.variables_in(xml)
     if VERSION not in saved or _is_other_stage(xml, saved, runtime.compiled):
+        if kind == "checkpoint":
+            raise _other_scheme(kind)
         start_from(runtime, state)
         return
-    _require_same_scheme(saved, program, "State")
+    _require_same_scheme(saved, program, kind)
     xml = states.without_scratch(runtime.engine.readable_state(xml))
     readable = openmm.XmlSerializer.deserialize(xml)
-    _load_run(runtime, lambda: put(readable), "State")
+    _load_run(runtime, lambda: put(readable), kind)
 
 
 def _is_other_stage(xml: str, saved: dict[str, float], compiled: Compiled) -> bool:
@@ -131,7 +136,8 @@ def _is_other_stage(xml: str, saved: dict[str, float], compiled: Compiled) -> bo
 
 
 def _require_same_scheme(saved: dict[str, float], program: Program, kind: str) -> None:
-    if saved[VERSION] == _MISSING or SCHEME not in saved:
+    # OpenMM reads another GPU's checkpoint from the wrong place, which gives any number at all.
+    if saved[VERSION] not in _POSSIBLE_VERSIONS or SCHEME not in saved:
         raise _other_scheme(kind)
     legacy.require_known_format(kind, saved[VERSION])
     if not legacy.is_of_scheme(saved, program):
@@ -139,11 +145,17 @@ def _require_same_scheme(saved: dict[str, float], program: Program, kind: str) -
 
 
 def _other_scheme(kind: str) -> SimulationError:
-    return SimulationError(
+    message = (
         f"This {kind} was cut short, or saved by a different scheme: another integrator, chain "
         "length, cell or number of degrees of freedom. Build the integrator as it was then. To "
         "take only positions, velocities and box, pass a State to integrator.start_from(state)."
     )
+    if kind == "checkpoint":
+        message += (
+            " A plain checkpoint from another model of GPU is refused in the same way. To go on "
+            "on any device, save with reporters.Restart."
+        )
+    return SimulationError(message)
 
 
 def _make_room_for_box(runtime: Runtime, state: openmm.State) -> None:

@@ -120,7 +120,7 @@ def _cut_of_log(path: str, context: openmm.Context) -> Cut:
     for line in log.lines_backwards():
         if line.is_torn and "\r" not in line.text:
             continue
-        if not line.text.strip():
+        if not line.text.strip(", \t"):
             continue
         if not (row := log.row(line)):
             raise ValueError(

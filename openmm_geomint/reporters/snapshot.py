@@ -10,6 +10,7 @@ import openmm
 from openmm_geomint.box.reading import is_gpu, read_positions, read_velocities
 from openmm_geomint.errors import SimulationError, warn
 from openmm_geomint.inputs.system import Array
+from openmm_geomint.persistence.context import load_in_place_of_checkpoint
 
 # A checkpoint has the state of the host's random generator only once the process has used that.
 _HOST_GENERATOR_BYTES = 2509
@@ -46,14 +47,14 @@ class Snapshot:
             context.loadCheckpoint(self.checkpoint)
             return
         state = self._whole_state()
-        context.setState(state)
+        load_in_place_of_checkpoint(context, state)
         if self._checkpoint_fits(context):
             # A NoseHooverIntegrator's checkpoint has its full length only once it has a chain.
             context.loadCheckpoint(self.checkpoint)
             return
         if _move_seeds_on(context, state.getStepCount()):
             context.reinitialize()
-            context.setState(state)
+            load_in_place_of_checkpoint(context, state)
         warn(
             f"The checkpoint of step {state.getStepCount()} is from another OpenMM version, "
             "platform, device or number of threads, so the run went on from its State, with new "

@@ -74,8 +74,13 @@ if not restart.resume(simulation):
     simulation.context.setPositions([(i, 0, 0) for i in range(4)])
     simulation.context.setVelocitiesToTemperature(600, 1)
 simulation.reporters.append(restart)
+try:
+    simulation.loadCheckpoint("plain.chk")
+except (FileNotFoundError, openmm.OpenMMException) as error:
+    print(error)
 print(integrator.conserved_energy()._value)
 simulation.step(10)
+simulation.saveCheckpoint("plain.chk")
 print(simulation.currentStep)
 """
 
@@ -94,3 +99,4 @@ def test_a_job_goes_on_on_a_device_of_the_same_name_and_another_size():
     # The bath has taken energy out, so the total is conserved only if its variables came along.
     np.testing.assert_allclose(energies, energies[0], 1e-4)
     assert ["went on from its State" in job.stderr for job in jobs] == [False, True, False]
+    assert ["another model of GPU" in job.stdout for job in jobs] == [False, True, False]

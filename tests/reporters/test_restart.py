@@ -319,8 +319,11 @@ def test_a_file_that_has_changed_is_refused_and_nothing_is_touched(message):
         Path(name).write_bytes(before[name])
 
 
-def test_a_checkpoint_that_does_not_load_leaves_the_files():
+@pytest.mark.parametrize("elsewhere", [False, True])
+def test_a_checkpoint_of_another_integrator_leaves_the_files(elsewhere):
     run_to(90)
+    if elsewhere:
+        as_if_from_another_gpu()
     before = folder_contents()
     with pytest.raises(SimulationError):
         begin(build=langevin_piston)

@@ -247,12 +247,12 @@ def test_a_log_is_not_cut_where_it_cannot_be_read(edit):
         assert_refused("as a reporter wrote it", simulation, "x.dcd", log)
 
 
-def test_a_log_whose_numbers_are_quoted_keeps_its_rows():
+def test_a_log_with_quoted_numbers_and_empty_rows_keeps_its_rows():
     simulation = killed(40, 80)
     log = Path("log.csv")
     header, *rows = log.read_text().splitlines()
     lines = [header + "\n", *('"' + row.replace(",", '","') + '"\n' for row in rows)]
-    log.write_text("".join(lines))
+    log.write_text("".join(lines) + ",,,\n\n")
     assert rewind(simulation, log) == [True]
     assert log.read_text() == "".join(lines[:3])
 
