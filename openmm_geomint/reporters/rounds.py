@@ -6,10 +6,14 @@ between or after them. A checkpoint from there would go on without the reports t
 
 import weakref
 from collections.abc import Sequence
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
+import openmm
+
 from openmm_geomint.errors import SimulationError
-from openmm_geomint.reporters.stock import checked_reports
+from openmm_geomint.reporters.stock import checked_report
 from openmm_geomint.signals import HeldSignals
 
 Request = dict[str, Any]
@@ -67,7 +71,7 @@ class Rounds:
                 wrapped = request.get("periodic")
                 if wrapped is None:
                     wrapped = simulation.system.usesPeriodicBoundaryConditions()
-                self._generate([(reporter, request)], wrapped)
+                self([(reporter, request)], wrapped)
                 self._made_early.add(key)
 
     def forget(self) -> None:
@@ -78,28 +82,31 @@ class Rounds:
 
     def __call__(self, reports: list[tuple[Any, Request]], wrapped: bool) -> None:
         simulation: Any = self._simulation()
-        with HeldSignals():
-            step = simulation.currentStep
-            reports = [pair for pair in reports if (step, id(pair[0])) not in self._made_early]
-            expected = [pair for pair in reports if (step, id(pair[0])) in self._owed]
-            others = [pair for pair in reports if (step, id(pair[0])) not in self._owed]
-            self._generate(expected, wrapped)
-            # These are the Restarts, each of which calls `complete` before it saves.
-            if others:
-                type(simulation)._generate_reports(simulation, others, wrapped)
-
-    def _generate(self, reports: list[tuple[Any, Request]], wrapped: bool) -> None:
-        if not reports:
-            return
-        simulation: Any = self._simulation()
         step = simulation.currentStep
-        for reporter, _ in reports:
-            self._owed.pop((step, id(reporter)), None)
+        # Restarts go last, so that the others share one State: reading an energy again would
+        # draw random numbers.
+        in_order = sorted(reports, key=lambda pair: (step, id(pair[0])) not in self._owed)
+        stand_ins = [
+            (SimpleNamespace(report=partial(self._report_once, reporter)), request)
+            for reporter, request in in_order
+        ]
+        with HeldSignals():
+            type(simulation)._generate_reports(simulation, stand_ins, wrapped)
+
+    def _report_once(self, reporter: Any, simulation: Any, state: openmm.State) -> None:
+        step = simulation.currentStep
+        key = (step, id(reporter))
+        if key in self._made_early:
+            self._made_early.remove(key)
+            return
+        # A Restart's own report is not owed, and its failure tears no file.
+        was_owed = self._owed.pop(key, None) is not None
         try:
-            with checked_reports(reporter for reporter, _ in reports):
-                type(simulation)._generate_reports(simulation, reports, wrapped)
-        except BaseException:
-            self._failed_step = step
+            with checked_report(reporter):
+                reporter.report(simulation, state)
+        except Exception:
+            if was_owed:
+                self._failed_step = step
             raise
 
 

@@ -1,7 +1,7 @@
 """What Restart needs of OpenMM's own reporters, which have no public way to tell it."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -32,13 +32,13 @@ def begin_with_header(reporter: Any) -> None:
 
 
 @contextmanager
-def checked_reports(reporters: Iterable[Any]) -> Iterator[None]:
+def checked_report(reporter: Any) -> Iterator[None]:
     """Raise an OSError if an XTCReporter fails to write, which it does in silence."""
     from openmm import app
 
-    paths = [file_of(each) for each in reporters if type(each) is app.XTCReporter]
-    sizes = {path: size_of(path) for path in paths if path}
+    # A subclass may choose to skip frames.
+    path = file_of(reporter) if type(reporter) is app.XTCReporter else None
+    size = size_of(path) if path else 0
     yield
-    for path, size in sizes.items():
-        if not XtcFile.ends_with_frame_at(path, size):
-            raise OSError(f"The last frame did not reach {path} whole. Is the disk full?")
+    if path and not XtcFile.ends_with_frame_at(path, size):
+        raise OSError(f"The last frame did not reach {path} whole. Is the disk full?")

@@ -417,6 +417,28 @@ def test_a_signal_handler_may_save_at_any_line(stops):
     assert steps >= {0, 2}
 
 
+@pytest.mark.extended
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="forks")
+@pytest.mark.filterwarnings("ignore:.*(starts anew|use of fork)")
+def test_a_kill_at_any_line_of_a_resume_a_report_or_a_save():
+    files = ["x.dcd", "data.csv", "x.xtc", "v.dcd"]
+    options = {"files": files}
+    options["make"] = lambda append: [
+        *light_reporters(append),
+        FILES["v.dcd"]("v.dcd", 2, append=append),
+    ]
+    for line in np.random.default_rng(1).integers(0, 2500, 60):
+        if not (child := os.fork()):
+            try:
+                signalled(lambda: run_to(300, interval=3, **options), line, signal.SIGKILL)
+            finally:
+                os._exit(1)
+        assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == -signal.SIGKILL
+    assert 30 < saved_step() < 300
+    run_to(300, **options)
+    assert_as_unbroken(300, **options)
+
+
 def test_a_save_makes_the_reports_that_its_step_still_owes():
     """A handler runs as soon as the integrator's call has ended, which is before the reports."""
     simulation, restart = begin()
@@ -430,6 +452,25 @@ def test_a_save_makes_the_reports_that_its_step_still_owes():
     simulation.integrator.step = step_and_save
     simulation.step(40)
     assert steps_of("data.csv") == [20, 40]
+    run_to(60)
+    assert_as_unbroken(60)
+
+
+def test_another_reporter_may_save_and_stop_the_job():
+    simulation, restart = begin()
+
+    class TimeLimit:
+        def describeNextReport(self, simulation):
+            return {"steps": 40 - simulation.currentStep, "periodic": None, "include": []}
+
+        def report(self, simulation, state):
+            restart.save(simulation)
+            raise SystemExit
+
+    simulation.reporters.insert(0, TimeLimit())
+    with pytest.raises(SystemExit):
+        simulation.step(100)
+    assert saved_step() == 40
     run_to(60)
     assert_as_unbroken(60)
 
