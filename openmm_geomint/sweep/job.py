@@ -85,10 +85,7 @@ class Job:
 
     def check_model(self, record: storage.Record) -> None:
         """Raises ValueError if the PythonForces no longer give what they gave for the record."""
-        if not record.probes:
-            return
-        now = probes.Prober(self.point).measure(record.snapshot.state)
-        if not probes.agree(record.probes, now):
+        if not probes.is_same_model(self.point, record):
             raise ValueError(
                 f"{self.path.name} was made with a different model: its PythonForce now gives "
                 "other energies or forces for the same positions"

@@ -4,6 +4,8 @@ A System's XML names their functions, and does not hold their code or the files 
 a point stores what they give for its first and its last coordinates, and a rerun asks them again.
 """
 
+import math
+
 import numpy as np
 import openmm
 
@@ -12,11 +14,14 @@ from openmm_geomint.forces.virial import CALL, answering
 from openmm_geomint.inputs.quantities import plain
 from openmm_geomint.inputs.system import Array
 from openmm_geomint.sweep.points import StatePoint
+from openmm_geomint.sweep.storage import Record
 
 _PYTHON_FORCE = 'type="PythonForce"'
 # These leave room for a model in single precision, on another device.
 _FORCE_TOLERANCE = 1e-4
 _ENERGY_TOLERANCE = 1e-5
+# The samples of another platform differ by its rounding and its grid for PME.
+_SAMPLE_TOLERANCE = 1e-3
 _BOND_LENGTH = 0.1
 
 
@@ -32,23 +37,19 @@ class Prober:
         for index in reversed(range(system.getNumForces())):
             if _PYTHON_FORCE not in openmm.XmlSerializer.serialize(system.getForce(index)):
                 system.removeForce(index)
-        platform = openmm.Platform.getPlatformByName("Reference")
-        self._context = openmm.Context(system, openmm.VerletIntegrator(0.001), platform)
+        self._context = _reference_context(system)
         self._point = point
 
     def measure(self, state_xml: str) -> dict[str, Array]:
         """The energies, forces and virials at the point's start, and in this State."""
         context = self._context
         state = openmm.XmlSerializer.deserialize(state_xml)
-        parameters = state.getParameters()
-        for name in context.getParameters():
-            context.setParameter(name, parameters[name])
+        _set_parameters(context, state)
         context.setPeriodicBoxVectors(*context.getSystem().getDefaultPeriodicBoxVectors())
         self._point.place(context)
         context.computeVirtualSites()
         first = self._evaluate()
-        context.setPeriodicBoxVectors(*state.getPeriodicBoxVectors())
-        context.setPositions(state.getPositions(asNumpy=True))
+        _set_coordinates(context, state)
         last = self._evaluate()
         return {name: np.array([first[name], last[name]]) for name in first}
 
@@ -62,7 +63,50 @@ class Prober:
         }
 
 
-def agree(stored: dict[str, Array], now: dict[str, Array]) -> bool:
+def is_same_model(point: StatePoint, record: Record) -> bool:
+    """False if the point's PythonForces no longer give what the record has of them."""
+    if record.probes:
+        return _agree(record.probes, Prober(point).measure(record.snapshot.state))
+    return not has_python_force(point) or _gives_last_sample(point, record)
+
+
+def _gives_last_sample(point: StatePoint, record: Record) -> bool:
+    """A coarser check for a file without probes, if its State is that of its last sample."""
+    state = openmm.XmlSerializer.deserialize(record.snapshot.state)
+    times = record.samples["time"]
+    if not len(times) or not math.isclose(times[-1], plain(state.getTime()), rel_tol=1e-12):
+        return True
+    system, integrator = point.build()
+    context = _reference_context(system)
+    _set_parameters(context, state)
+    _set_coordinates(context, state)
+    potential = record.samples["potential_energy"][-1]
+    scale = abs(potential) + record.samples["kinetic_energy"][-1]
+    # Our integrators also count some of the groups that their steps leave out.
+    for groups in (integrator.getIntegrationForceGroups(), -1):
+        now = plain(context.getState(energy=True, groups=groups).getPotentialEnergy())
+        if abs(now - potential) <= _SAMPLE_TOLERANCE * scale:
+            return True
+    return False
+
+
+def _reference_context(system: openmm.System) -> openmm.Context:
+    platform = openmm.Platform.getPlatformByName("Reference")
+    return openmm.Context(system, openmm.VerletIntegrator(0.001), platform)
+
+
+def _set_parameters(context: openmm.Context, state: openmm.State) -> None:
+    saved = dict(state.getParameters())
+    for name in saved.keys() & set(context.getParameters()):
+        context.setParameter(name, saved[name])
+
+
+def _set_coordinates(context: openmm.Context, state: openmm.State) -> None:
+    context.setPeriodicBoxVectors(*state.getPeriodicBoxVectors())
+    context.setPositions(state.getPositions(asNumpy=True))
+
+
+def _agree(stored: dict[str, Array], now: dict[str, Array]) -> bool:
     """Whether two results of `Prober.measure` differ by no more than rounding."""
     sizes = {name: np.abs(np.nan_to_num(values)) for name, values in stored.items()}
     # An energy can be near zero by chance, so its scale includes the forces' work over a bond.

@@ -147,7 +147,8 @@ def _survey(jobs: list[Job]) -> tuple[dict[str, int], list[Job]]:
         )
     if unproven:
         warn(
-            "These points were stored by an earlier release, without their PythonForce's values. "
+            "These points were stored by an earlier release, without their PythonForce's values, "
+            "so a small change in it would go unseen. "
             f"If its code has changed since, move their files away.{_listed(unproven)}",
             RuntimeWarning,
         )

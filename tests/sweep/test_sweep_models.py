@@ -110,13 +110,15 @@ def test_a_worker_that_imports_other_code_than_the_caller_has_refuses_to_resume(
 
 
 @needs_python_force
-def test_a_file_from_before_the_check_opens_with_a_warning(tmp_path):
+def test_a_file_from_before_the_check_is_judged_by_its_last_sample(tmp_path):
     point = point_with(openmm.PythonForce(springs))
     (first,) = run([point], tmp_path)
     record = replace(storage.load(tmp_path / "a.npz"), probes={})
     storage.save(tmp_path / "a.npz", record, tmp_path / "scratch")
     with pytest.warns(RuntimeWarning, match="stored by an earlier release"):
         assert_identical(run([point], tmp_path)[0], first)
+    MODEL["stiffness"] = 102
+    assert_refused(point, tmp_path)
 
 
 THERMOSTAT = """
