@@ -1,5 +1,6 @@
 """What a sweep records, its seeds, and its reruns."""
 
+import warnings
 from itertools import product
 
 import numpy as np
@@ -244,13 +245,17 @@ def test_a_target_set_after_construction_is_a_change(tmp_path):
         run([StatePoint(system, integrator, START)], tmp_path)
 
 
-def test_a_workers_warning_reaches_the_caller_every_time(tmp_path):
-    system = wells()
-    system.addForce(openmm.MonteCarloBarostat(1, 250))
-    point = StatePoint(system, BiasedNoseHooverIntegrator(system, 300, 0.002, bias_group=1), START)
+def test_a_workers_warning_reaches_the_caller_every_time(tmp_path, monkeypatch):
+    start = StatePoint.start
+
+    def start_and_warn(*arguments):
+        warnings.warn("Mind the start.", stacklevel=1)
+        start(*arguments)
+
+    monkeypatch.setattr(StatePoint, "start", start_and_warn)
     for _ in range(2):
-        with pytest.warns(RuntimeWarning, match="point-000: The thermostat is at 300 K"):
-            run([point], tmp_path)
+        with pytest.warns(RuntimeWarning, match="point-000: Mind the start"):
+            run([langevin()], tmp_path)
 
 
 @pytest.mark.parametrize("point", [piston, noise_alone, langevin_piston])
