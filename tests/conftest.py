@@ -11,6 +11,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 def pytest_configure(config):
     config.pluginmanager.import_plugin("support.seeds")
+    config.pluginmanager.import_plugin("support.selection")
 
 
 @pytest.fixture(params=["host", "device"])

@@ -10,6 +10,8 @@ from openmm import unit
 
 K_B = 0.00831446261815324
 BAR = 0.0602214076
+# The device tests ask for OpenCL, and get this platform. pytest's --platform sets it.
+device_platform = "OpenCL"
 
 
 def plain(quantity):
@@ -46,6 +48,8 @@ def _drawn(particle_masses, temperature):
 
 
 def find_platform(name):
+    if name == "OpenCL":
+        name = device_platform
     try:
         return openmm.Platform.getPlatformByName(name)
     except openmm.OpenMMException:
