@@ -21,6 +21,10 @@ LOWER = np.tril_indices(3)
 ZERO: Triangle = (0.0,) * 6
 
 _LARGEST_STRAIN = 0.5
+HOW_TO_TILT = (
+    "a, b, c = system.getDefaultPeriodicBoxVectors(); "
+    "system.setDefaultPeriodicBoxVectors(a, b + 1e-9*a, c)"
+)
 _INVISIBLE_TILT = 1e-20
 BLOWN_UP = (
     "The simulation has blown up. Minimise the energy first, or use a shorter time step or a "

@@ -7,7 +7,9 @@ from typing import Any
 import openmm
 from openmmtools import mcmc
 
-from openmm_geomint.errors import SimulationError, warn
+from openmm_geomint.box.lattice import HOW_TO_TILT, is_tilted
+from openmm_geomint.box.reading import is_gpu
+from openmm_geomint.errors import SimulationError, second_context, warn
 from openmm_geomint.inputs.quantities import count, plain
 from openmm_geomint.inputs.system import is_barostat
 from openmm_geomint.integrators import trials
@@ -121,10 +123,11 @@ class GeometricMove(mcmc.MCMCMove):
             context.setState(context.geomint_fresh)
         wanted.apply_to_context(context)
         trials.put_at_rest(integrator, context)
+        draws = self.reassign_velocities or sample.velocities is None
 
         def place() -> None:
-            sample.apply_to_context(context)
-            if self.reassign_velocities or sample.velocities is None:
+            sample.apply_to_context(context, ignore_velocities=draws)
+            if draws:
                 context.setVelocitiesToTemperature(wanted.temperature)
 
         place()
@@ -162,7 +165,11 @@ class GeometricMove(mcmc.MCMCMove):
             if state.surface_tension is not None and hasattr(integrator, "setSurfaceTension"):
                 integrator.setSurfaceTension(state.surface_tension)
         platform = filter(None, (cache.platform, cache._platform_properties))
-        context = known[key] = openmm.Context(system, integrator, *platform)
+        cure = "openmmtools' samplers need the default mode, with their own moves too."
+        with second_context("A move beside the sampler's energies", cure):
+            context = openmm.Context(system, integrator, *platform)
+        _require_room_to_shear(context)
+        known[key] = context
         context.geomint_fresh = None
         if (inner := trials.inner_of(integrator)) and inner.has_state:
             # Only a State reaches its variables, as they are before it has seen any replica.
@@ -196,3 +203,14 @@ class GeometricMove(mcmc.MCMCMove):
         self.reassign_velocities = state["reassign_velocities"]
         self.n_restart_attempts = state.get("n_restart_attempts", _ATTEMPTS)
         self._follows_cell = state.get("follows_cell", False)
+
+
+def _require_room_to_shear(context: openmm.Context) -> None:
+    """Our Context can tilt, but those that openmmtools builds for the energies may not."""
+    is_rectangular = not is_tilted(context.getSystem().getDefaultPeriodicBoxVectors())
+    if context.getIntegrator().program.shears and is_rectangular and is_gpu(context):
+        raise ValueError(
+            "This move's flexible cell tilts the box. On a GPU, openmmtools cannot find the energy "
+            "of such a sample unless the System's default box is triclinic. Give that a tiny tilt "
+            f"before you make the ThermodynamicStates: {HOW_TO_TILT}."
+        )

@@ -10,7 +10,7 @@ from openmm import unit
 from openmm_geomint.box import shapes
 from openmm_geomint.box.cell import RectangularOnly
 from openmm_geomint.box.host import HostCell
-from openmm_geomint.box.lattice import tiltable
+from openmm_geomint.box.lattice import HOW_TO_TILT, tiltable
 from openmm_geomint.box.model_check import check_models
 from openmm_geomint.box.reading import (
     read_box,
@@ -21,6 +21,7 @@ from openmm_geomint.box.reading import (
 )
 from openmm_geomint.box.rounding import check_rounding
 from openmm_geomint.box.stencil import DEFAULT_STRAIN_STEP, VirialStencil
+from openmm_geomint.errors import second_context
 from openmm_geomint.forces.advice import on_fixed_places, on_plain_cutoffs
 from openmm_geomint.forces.virial import MODE
 from openmm_geomint.inputs.bodies import Bodies, bodies_of
@@ -154,7 +155,8 @@ def _tiltable_twin(context: openmm.Context) -> openmm.Context:
     system = context.getSystem()
     integrator = openmm.VerletIntegrator(1)
     integrator.setIntegrationForceGroups(mask)
-    with tiltable(system):
+    cure = f"Give the default box a tiny tilt before you build the Context: {HOW_TO_TILT}."
+    with second_context("The pressure tensor of a rectangular box", cure), tiltable(system):
         twin = openmm.Context(system, integrator, context.getPlatform(), settings_of(context))
     _TWINS[context] = twin
     twin.setState(state)

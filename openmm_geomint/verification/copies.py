@@ -6,6 +6,7 @@ from typing import Any
 import openmm
 
 from openmm_geomint.box.reading import settings_of
+from openmm_geomint.errors import second_context
 from openmm_geomint.inputs.system import is_barostat
 from openmm_geomint.integrators.common import Common
 from openmm_geomint.integrators.trials import finish_stride
@@ -80,7 +81,9 @@ def _context_like(
 ) -> openmm.Context:
     platform, options = context.getPlatform(), settings_of(context)
     if not exact:
-        return openmm.Context(system, integrator, platform, options)
+        cure = "Verify on a GPU in the default mode, or on the CPU platform."
+        with second_context("verify", cure):
+            return openmm.Context(system, integrator, platform, options)
     if "Precision" in options:
         try:
             return openmm.Context(system, integrator, platform, options | {"Precision": "double"})

@@ -11,7 +11,7 @@ import openmm
 from openmm import unit
 
 from openmm_geomint.box.transaction import rewound
-from openmm_geomint.errors import SimulationError
+from openmm_geomint.errors import GpuOccupiedError, SimulationError
 from openmm_geomint.extras import require
 from openmm_geomint.forces.virial import MODE
 from openmm_geomint.inputs import quantities
@@ -177,6 +177,8 @@ class _Suite:
         self._show(name)(0)
         try:
             check: Check = getattr(self, f"_{name}")
+        except GpuOccupiedError:
+            raise
         except openmm.OpenMMException as error:
             # A failure at another state, or on a stand-in, is no fault of the user's run.
             theirs = name not in ("jacobian", "temperatures", "pressures")

@@ -8,6 +8,7 @@ import numpy as np
 import openmm
 
 from openmm_geomint.box.lattice import tiltable
+from openmm_geomint.errors import second_context
 from openmm_geomint.forces.alone import system_of, take_parameters
 from openmm_geomint.inputs.quantities import plain
 from openmm_geomint.inputs.system import Array
@@ -40,7 +41,7 @@ class Bench:
     def context_of(self, system: openmm.System, platform: str | None = None) -> openmm.Context:
         chosen = openmm.Platform.getPlatformByName(platform) if platform else self.platform
         where = () if chosen is None else (chosen,)
-        with tiltable(system):
+        with second_context("A pressure profile", 'Pass platform="CPU".'), tiltable(system):
             context = openmm.Context(system, openmm.VerletIntegrator(1), *where)
         take_parameters(context, self.parameters)
         return context
