@@ -16,6 +16,7 @@ from benchmarks import (
     pressure_profile,
     profile,
     reading,
+    replicas,
     respa,
     restart,
     sampling,
@@ -37,7 +38,8 @@ TIMINGS = {
     "reading": reading.main,
     "restart": restart.main,
 }
-TABLES = TIMINGS | {"amoeba": surrogate.polarisable, "sampling": sampling.main}
+TABLES = TIMINGS | {"replicas": replicas.main}
+TABLES |= {"amoeba": surrogate.polarisable, "sampling": sampling.main}
 TABLES |= {"drift": drift.main, "membrane": membrane.main}
 SYSTEMS = ["lj256", "lj4000", "water", "villin", "dhfr"]
 PLATFORMS = [openmm.Platform.getPlatform(i) for i in range(openmm.Platform.getNumPlatforms())]
@@ -46,15 +48,15 @@ parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc_
 parser.add_argument(
     "tables",
     nargs="*",
-    help=f"any of {', '.join(TABLES)}, or all; by default not the last four, which are long",
+    help=f"any of {', '.join(TABLES)}, or all; by default those before replicas",
 )
 parser.add_argument("--platform", default="CPU", choices=[p.getName() for p in PLATFORMS])
 parser.add_argument("--threads", type=int, nargs="+", default=[1, 2], help="of the CPU platform")
 parser.add_argument("--systems", nargs="+", choices=SYSTEMS, help="for steps")
-parser.add_argument("--atoms", type=int, nargs="+", help="for gpu and restart")
+parser.add_argument("--atoms", type=int, nargs="+", help="for gpu, replicas and restart")
 parser.add_argument("--contestants", nargs="+", choices=list(gpu.CONTESTANTS)[1:], help="for gpu")
 parser.add_argument("--rounds", type=int, help="of 100 steps each")
-parser.add_argument("--picoseconds", type=float, help="of each run, for the last four")
+parser.add_argument("--picoseconds", type=float, help="of each run, for the long tables")
 parser.add_argument("--rows", type=int, default=2_000_000, help="of each log, for reading")
 parser.add_argument("--edge", type=float, help="nm: a smaller box of water, for sampling")
 parser.add_argument(

@@ -13,8 +13,8 @@ from openmm_geomint.box.reading import read_box
 from openmm_geomint.box.shapes import cell_of
 from openmm_geomint.compiler.emit import PREFIX
 from openmm_geomint.inputs.quantities import in_barostat_units
-from openmm_geomint.inputs.system import is_barostat
-from openmm_geomint.integrators.trials import keeping_its_states
+from openmm_geomint.inputs.system import Array, is_barostat
+from openmm_geomint.integrators.trials import fit_to_save, keeping_its_states
 from openmm_geomint.runtime.view import View
 
 __all__ = ["ExpandedEnsembleSampler", "ReplicaExchangeSampler", "SimulatedTempering"]
@@ -33,6 +33,18 @@ class ReplicaExchangeSampler(app.ReplicaExchangeSampler):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         _add_work(self._sampler)
+
+    @property
+    def replicaConformation(self) -> list[openmm.State]:
+        """Each replica's State. Between turns it is kept brief, until someone asks for it."""
+        context = self.simulation.context
+        if not getattr(context, "keeps_its_states", False):
+            self._conformations[:] = fit_to_save(context, self._conformations)
+        return self._conformations
+
+    @replicaConformation.setter
+    def replicaConformation(self, states: list[openmm.State]) -> None:
+        self._conformations = states
 
     def simulateReplica(self, index: int, steps: int | None = None) -> None:
         with keeping_its_states(self.simulation.context):
@@ -65,12 +77,10 @@ def _add_work(states: Any) -> None:
     for parameters in states.parameters:
         parameters.update({name: in_barostat_units(x) for name, x in parameters.items()})
 
-    def works() -> list[float]:
-        return [_work(context, parameters) for parameters in states.parameters]
-
     def enthalpies() -> unit.Quantity:
-        energies = np.add(potentials().value_in_unit(unit.kilojoule_per_mole), works())
-        return energies.tolist() * unit.kilojoule_per_mole
+        energies = potentials().value_in_unit(unit.kilojoule_per_mole)
+        totals = np.add(energies, _works(context, states.parameters))
+        return unit.Quantity(totals.tolist(), unit.kilojoule_per_mole)
 
     if any(name.startswith(PREFIX) for name in states.variables[0]):
         raise ValueError(
@@ -78,12 +88,12 @@ def _add_work(states: Any) -> None:
             "parameters of a Monte Carlo barostat with a frequency of 0."
         )
     # What has no enthalpy is refused now, and not at the first exchange.
-    works()
+    _works(context, states.parameters)
     states.computeAllEnergies = enthalpies
 
 
-def _work(context: openmm.Context, parameters: dict[str, Any]) -> float:
-    """The energy of the box in the state that has these parameters."""
+def _works(context: openmm.Context, states: list[dict[str, Any]]) -> list[float]:
+    """The energy of the box in each state, which is given by its parameters."""
     integrator = context.getIntegrator()
     barostats = list(filter(is_barostat, context.getSystem().getForces()))
     moving = [barostat for barostat in barostats if barostat.getFrequency()]
@@ -92,7 +102,7 @@ def _work(context: openmm.Context, parameters: dict[str, Any]) -> float:
         targets = view.targets()
         free = np.sum(view.program.strains, axis=0).diagonal() > 0
         stresses = [v for v in view.program.variables if v.name in STRESSES]
-        elastic = sum(view.shares("energy", stresses).values())
+        elastic = sum(view.shares("energy", stresses).values()) if stresses else 0.0
     elif moving:
         barostats = moving
         targets = {}
@@ -100,15 +110,24 @@ def _work(context: openmm.Context, parameters: dict[str, Any]) -> float:
         free = np.array([axis not in fixed_axes for axis in "xyz"])
         elastic = 0.0
     else:
-        return 0.0
-    values = dict(context.getParameters()) | parameters
-    for barostat in barostats:
-        targets |= BarostatParameters(type(barostat)).targets_from(values.__getitem__)
+        return [0.0] * len(states)
+    box = read_box(context)
+    present = dict(context.getParameters())
+    works = []
+    for parameters in states:
+        values = present | parameters
+        for barostat in barostats:
+            targets |= BarostatParameters(type(barostat)).targets_from(values.__getitem__)
+        pressure = _one_pressure(targets, free)
+        works.append(box_energy(box, pressure, targets.get("surface_tension", 0)) + elastic)
+    return works
+
+
+def _one_pressure(targets: dict[str, float], free: Array) -> float:
     excesses = {targets.get(name, 0) for name in compress(EXCESSES, free)} or {0}
     if len(excesses) > 1:
         raise ValueError(
             "Different pressures along the free axes have no enthalpy, so states cannot be "
             "exchanged. Use one pressure, or a surface tension."
         )
-    pressure = targets["pressure"] + excesses.pop()
-    return box_energy(read_box(context), pressure, targets.get("surface_tension", 0)) + elastic
+    return targets["pressure"] + excesses.pop()

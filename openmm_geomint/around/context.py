@@ -19,9 +19,6 @@ _WHOLE_RUN = openmm.State.Positions | openmm.State.IntegratorParameters
 class InnerContext(BoundContext):
     """Its States have the inner integrator's kinetic energy, and load into that one alone too."""
 
-    keeps_its_states = False
-    """While this is set, its States are only for itself, and need no slow rewriting."""
-
     def getState(self, *args: Any, **kwargs: Any) -> openmm.State:
         with HeldSignals(), InnerAsCurrent(self.getIntegrator()):
             self._follow_temperature()

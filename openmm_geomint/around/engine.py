@@ -30,6 +30,7 @@ class InnerEngine(Engine):
         self.inner = inner
         self.pair = handle_on(pair, openmm.CompoundIntegrator)
         self.links = (inner,)
+        self.has_own_state = inner.has_state
 
     def timestep(self, compiled: Compiled) -> float:
         return float(read_timestep(self.inner.integrator))

@@ -114,7 +114,7 @@ class SystemFacts:
         """1/m for each particle and axis, and 0 where nothing moves."""
         return self.axes / np.where(self.masses > 0, self.masses, np.inf)[:, None]
 
-    @property
+    @cached_property
     def degrees_of_freedom(self) -> int:
         moving = int(np.count_nonzero(self.masses)) - self.removes_momentum
         return self.dimensions * moving - len(self.constraints)

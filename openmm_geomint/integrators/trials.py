@@ -13,7 +13,8 @@ from openmm_geomint.compiler.emit import PHASE, RAMP_STEPS
 from openmm_geomint.integrators.around import BarostattedIntegrator
 from openmm_geomint.integrators.common import Common
 from openmm_geomint.integrators.scheme import SchemeIntegrator
-from openmm_geomint.runtime.runtime import runtime_of
+from openmm_geomint.persistence import brief
+from openmm_geomint.runtime.runtime import is_ours, runtime_of
 
 
 def write_variables(integrator: Common, values: Mapping[str, float]) -> None:
@@ -57,7 +58,8 @@ def put_at_rest(integrator: Common, context: openmm.Context) -> None:
     """Put our baths and the piston as they were built, at the present targets."""
     controls = runtime_of(integrator).controls
     controls.follow_links()
-    controls.rest(context, controls.orders())
+    # A GPU would idle while the scratch is uploaded, and the steps write it before they read it.
+    controls.rest(context, controls.orders(), scratch=False)
 
 
 def with_scheme(pattern: Common, system: openmm.System, scheme: Propagator) -> Common:
@@ -91,3 +93,9 @@ def keeping_its_states(context: openmm.Context) -> Iterator[None]:
         yield
     finally:
         del context.keeps_its_states
+
+
+def fit_to_save(context: openmm.Context, states: list[openmm.State]) -> list[openmm.State]:
+    """States from such a block, as whole ones."""
+    integrator = context.getIntegrator()
+    return brief.completed(runtime_of(integrator), states) if is_ours(integrator) else states

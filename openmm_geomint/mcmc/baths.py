@@ -1,6 +1,7 @@
 """Draws the baths' and the piston's variables from their equilibrium distribution."""
 
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import Any
 from xml.etree import ElementTree
 
@@ -18,7 +19,9 @@ from openmm_geomint.runtime.view import View
 
 # A weight below exp(-_FAR) is taken for none.
 _FAR = 20
+_NEGLIGIBLE = 1e-4
 _SIZES = 2.0 ** np.arange(-30, 30)
+_TRIALS = np.concatenate([[0], _SIZES, -_SIZES])
 _GRID = np.linspace(-1, 1, 4001)
 # For baths that depend on each other, as the links of a Nose-Poincare chain do.
 _SWEEPS = 5
@@ -104,10 +107,21 @@ def _cost(
 def _draw(cost: Callable[[Array], Array], shape: tuple[int, ...]) -> Array | None:
     """None for a variable that nothing confines, such as a bath's position."""
     with np.errstate(all="ignore"):
-        rises = np.minimum(cost(_SIZES), cost(-_SIZES)) - cost(np.zeros(1))
+        at_zero, above, below = np.split(cost(_TRIALS), [1, 1 + len(_SIZES)])
+        rises = np.minimum(above, below) - at_zero
         if not (far := _SIZES[rises > _FAR]).size:
             return None
+        is_parabola = np.array_equal(above, below) and _quadruples(rises)
+        if is_parabola and not shape:
+            width = _SIZES[-1] / np.sqrt(2 * rises[-1])
+            return np.asarray(NormalDist(0, width).inv_cdf(np.random.uniform()))
         grid = far[0] * _GRID
         costs = cost((grid[1:] + grid[:-1]) / 2)
-    totals = np.cumsum([0, *np.exp(costs.min() - costs)])
+    totals = np.cumsum(np.append(0, np.exp(costs.min() - costs)))
     return np.asarray(np.interp(np.random.uniform(0, totals[-1], shape), totals, grid))
+
+
+def _quadruples(rises: Array) -> bool:
+    """Whether the cost is four times as high at each doubled size, wherever it has any weight."""
+    telling = rises[rises > _NEGLIGIBLE]
+    return bool(np.abs(telling[1:] / telling[:-1] - 4).max(initial=0) < 1e-6)

@@ -8,7 +8,8 @@ from openmm import _openmm as raw
 
 from openmm_geomint.box.reading import settings_of
 from openmm_geomint.box.transaction import upload_charges
-from openmm_geomint.errors import SimulationError
+from openmm_geomint.errors import SimulationError, second_context
+from openmm_geomint.persistence import brief
 from openmm_geomint.persistence.load import load_checkpoint, load_state
 from openmm_geomint.runtime.compiled import Compiled, share_cpp_object
 from openmm_geomint.runtime.runtime import Runtime, runtime_of
@@ -20,6 +21,17 @@ class BoundContext(openmm.Context):
 
     OpenMM would load another integrator's checkpoint as garbage, and only half of its State.
     """
+
+    keeps_its_states = False
+    """While this is set, its States will only go back into itself, so they may be brief."""
+
+    def getState(self, *args: Any, **kwargs: Any) -> openmm.State:
+        wants_variables = self.keeps_its_states and kwargs.get("integratorParameters")
+        if not (wants_variables and brief.suffices_for(_runtime(self))):
+            return super().getState(*args, **kwargs)
+        state = super().getState(*args, **kwargs | {"integratorParameters": False})
+        brief.attach_run(_runtime(self), state)
+        return state
 
     def setState(self, state: openmm.State) -> None:
         if not isinstance(state, openmm.State):
@@ -78,7 +90,11 @@ def _move_to_new_integrator(context: Any, compiled: Compiled, keep_state: bool) 
     runtime = _runtime(context)
     system = compiled.system
     platform = context.getPlatform()
-    with runtime.outfitted(compiled, system, platform.getName()) as outfit:
+    cure = "Make this change to the System before the Context is built."
+    with (
+        second_context("Rewriting the integrator for the changed System", cure),
+        runtime.outfitted(compiled, system, platform.getName()) as outfit,
+    ):
         new = raw.new_Context(system, compiled.integrator, platform, settings_of(context))
     checkpoint = context.createCheckpoint()
     # This frees the old Context, which needs the old integrator to the last.

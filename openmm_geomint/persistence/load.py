@@ -1,5 +1,6 @@
 """Loads a State or a checkpoint into a Context, whole or not at all."""
 
+import contextlib
 import math
 from collections.abc import Callable
 
@@ -12,7 +13,7 @@ from openmm_geomint.compiler.emit import HAS_IMAGES, PHASE, SCHEME, STRIDE, VERS
 from openmm_geomint.compiler.program import Program
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs.system import Array
-from openmm_geomint.persistence import checkpoints, legacy, states
+from openmm_geomint.persistence import brief, checkpoints, legacy, states
 from openmm_geomint.persistence.merge import merge
 from openmm_geomint.runtime.compiled import Compiled
 from openmm_geomint.runtime.energy import kinetic_energies
@@ -26,6 +27,11 @@ def load_state(
     runtime: Runtime, put: Callable[[openmm.State], None], state: openmm.State, kind: str = "State"
 ) -> None:
     """`put` is OpenMM's own setState. The `kind` "checkpoint" is for a State in place of one."""
+    if brief.is_brief(state):
+        # It is this Context's own, so nothing can be refused, and nothing need be undone.
+        _load_run(runtime, lambda: brief.put(runtime, state), "State", may_fail=False)
+        brief.resume_search(runtime, state)
+        return
     state = states.without_foreign_couplings(state, runtime.context())
     _make_room_for_box(runtime, state)
     if not states.holds(state, openmm.State.IntegratorParameters):
@@ -73,7 +79,7 @@ def start_from(runtime: Runtime, state: openmm.State) -> None:
                 context.setParameter(name, value)
 
 
-def _load_run(runtime: Runtime, put: Callable[[], None], kind: str) -> None:
+def _load_run(runtime: Runtime, put: Callable[[], None], kind: str, may_fail: bool = True) -> None:
     """The one route for data that holds our variables. `put` writes it over the Context."""
     context = runtime.context()
     program = runtime.compiled.program
@@ -82,7 +88,7 @@ def _load_run(runtime: Runtime, put: Callable[[], None], kind: str) -> None:
     is_checkpoint = kind == "checkpoint"
     script = controls.snapshot()
     reference_cell = controls.reference_cell() if program.roles.reference_cell else None
-    with all_or_nothing(context):
+    with all_or_nothing(context) if may_fail else contextlib.nullcontext():
         # OpenMM leaves alone whatever a State lacks.
         store.update({VERSION: _MISSING, SCHEME: _MISSING, HAS_IMAGES: 0, **program.notes})
         put()

@@ -13,6 +13,7 @@ from openmm_geomint.box.mover import SCRATCH_NEEDED
 from openmm_geomint.box.reading import is_gpu, read_box, read_positions
 from openmm_geomint.compiler.emit import HAS_IMAGES, IMAGES
 from openmm_geomint.compiler.program import Program
+from openmm_geomint.inputs.system import Array
 from openmm_geomint.runtime.compiled import Compiled
 
 # The tests set this, to run the device's moves on the Reference platform.
@@ -64,16 +65,19 @@ class Backend:
             self._obstacle = "this platform mixes other forces into the helper Force's group"
             self._mover = None
 
-    def find_far_molecules(self, context: openmm.Context) -> bool:
-        """Tell the device which molecules to take back to the box, and return if there are any."""
+    def find_far_molecules(self, context: openmm.Context) -> Array | None:
+        """How many boxes away each atom is, if the device has to take any back."""
         if self._mover is None:
-            return False
-        facts = self._program.facts
-        images = far_images(context, facts, read_positions(context), read_box(context))
+            return None
+        return far_images(context, self._program.facts, read_positions(context), read_box(context))
+
+    def take_back(self, images: Array | None) -> None:
+        """Tell the device which molecules to take back to the box for its probes."""
+        if self._mover is None:
+            return
         self._store[HAS_IMAGES] = images is not None
         if images is not None:
             self._store.set_per_dof(IMAGES, images)
-        return images is not None
 
 
 def obstacle_to_device(program: Program, platform: str | None) -> str | None:

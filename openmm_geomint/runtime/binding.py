@@ -3,6 +3,7 @@
 import math
 import weakref
 from collections.abc import Sized
+from typing import NamedTuple
 
 import numpy as np
 import openmm
@@ -11,6 +12,7 @@ from openmm_geomint.box.lattice import BLOWN_UP
 from openmm_geomint.box.reading import is_gpu, mask_of, read_velocities
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.forces import virial
+from openmm_geomint.inputs.system import Array
 from openmm_geomint.runtime import advice, conflicts
 from openmm_geomint.runtime.backends import Backend
 from openmm_geomint.runtime.compiled import Compiled
@@ -24,6 +26,13 @@ _STEPS_BETWEEN_CHECKS = 10_000
 _STEPS_BETWEEN_SEARCHES = 2_000
 # In nm/ps. A run can explode to far beyond this with no NaN.
 _SPEED_OF_LIGHT = 3e5
+
+
+class Search(NamedTuple):
+    """The result of a search for far molecules, and the steps for which it still serves."""
+
+    images: Array | None
+    steps_left: int
 
 
 class Binding:
@@ -55,6 +64,7 @@ class Binding:
         self._has_started = False
         self._until_check = 0
         self._until_search = 0
+        self._images: Array | None = None
         compiled.groups.note_new_context()
 
     @property
@@ -68,6 +78,16 @@ class Binding:
     def note_new_positions(self) -> None:
         self._until_search = 0
 
+    @property
+    def search(self) -> Search:
+        return Search(self._images, self._until_search)
+
+    def adopt_search(self, search: Search) -> None:
+        """Take a result for the present positions, which may be from an earlier turn of theirs."""
+        self._images = search.images
+        self._until_search = search.steps_left
+        self.backend.take_back(search.images)
+
     def check(self, context: openmm.Context) -> None:
         """Make whichever checks of the run are due."""
         if not self._has_started:
@@ -76,8 +96,9 @@ class Binding:
         if self._compiled.program.facts.barostats:
             conflicts.require_one_temperature(context, self._compiled.program, self._compiled.store)
         if self._until_search <= 0:
-            found = self.backend.find_far_molecules(context)
-            self._until_search = _STEPS_BETWEEN_SEARCHES if found else _STEPS_BETWEEN_CHECKS
+            images = self.backend.find_far_molecules(context)
+            steps = _STEPS_BETWEEN_CHECKS if images is None else _STEPS_BETWEEN_SEARCHES
+            self.adopt_search(Search(images, steps))
         if self._until_check <= 0:
             advice.check_precision(context, self._compiled)
             self._until_check = _STEPS_BETWEEN_CHECKS

@@ -172,10 +172,12 @@ class Controls:
             names += self._reference.elements
         return {name: self._store[name] for name in names}
 
-    def rest(self, context: openmm.Context, kept: Mapping[str, float]) -> None:
+    def rest(
+        self, context: openmm.Context, kept: Mapping[str, float], scratch: bool = True
+    ) -> None:
         """Put the baths and the piston as they were built, apart from the `kept` variables."""
         store = self._store
-        store.reset()
+        store.reset(scratch)
         if "kT" in kept:
             self._targets.rescale_baths(kept["kT"] / store["kT"])
         store.update(kept)

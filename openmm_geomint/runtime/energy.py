@@ -31,9 +31,11 @@ def shares(
     facts = program.facts
     moving = facts.masses > 0
     edges = read_box(context).diagonal() if context else np.zeros(3)
-    values: dict[str, Any] = {"m": facts.masses[moving, None], "axes": facts.axes}
+    values: dict[str, Any] = {"axes": facts.axes}
     values |= dict(zip(BOX_EDGES, edges, strict=True), volume=edges.prod())
     used = {name for v in of for name in names(getattr(v, kind))}
+    if "m" in used:
+        values["m"] = facts.masses[moving, None]
     if "v" in used:
         values["v"] = read_velocities(context)[moving] if context else 0.0
     for v in program.variables:

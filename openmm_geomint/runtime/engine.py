@@ -15,6 +15,8 @@ class Engine:
     """The copies of the targets that the maker of the steps holds."""
     may_rewrite = True
     """Whether the program can move to a new C++ integrator."""
+    has_own_state = False
+    """Whether the maker of the steps keeps variables of its own in a State."""
 
     def timestep(self, compiled: Compiled) -> float:
         return float(read_timestep(compiled.integrator))

@@ -102,11 +102,12 @@ class Store:
         rows = np.broadcast_to(np.asarray(values, dtype=float), (self.particles, 3))
         self.integrator.setPerDofVariableByName(PREFIX + name, np.ascontiguousarray(rows))
 
-    def reset(self) -> None:
-        """Put everything back as it was built, the targets too."""
+    def reset(self, scratch: bool = True) -> None:
+        """Put everything back as it was built, the targets too, and any per-DOF `scratch`."""
         self.update(self.initial)
         for name, vector in self.initial_per_dof.items():
-            self.set_per_dof(name, vector)
+            if scratch or not name.startswith("_"):
+                self.set_per_dof(name, vector)
 
     def copy_from(self, source: openmm.CustomIntegrator) -> None:
         """Take the variables, the tolerance and the seed of an integrator with the same scheme."""
