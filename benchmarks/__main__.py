@@ -9,6 +9,7 @@ import openmm
 
 from benchmarks import (
     construction,
+    cutoffs,
     drift,
     gpu,
     membrane,
@@ -37,6 +38,7 @@ TIMINGS = {
     "pressure-profile": pressure_profile.main,
     "reading": reading.main,
     "restart": restart.main,
+    "cutoffs": cutoffs.main,
 }
 TABLES = TIMINGS | {"replicas": replicas.main}
 TABLES |= {"amoeba": surrogate.polarisable, "sampling": sampling.main}
@@ -53,7 +55,7 @@ parser.add_argument(
 parser.add_argument("--platform", default="CPU", choices=[p.getName() for p in PLATFORMS])
 parser.add_argument("--threads", type=int, nargs="+", default=[1, 2], help="of the CPU platform")
 parser.add_argument("--systems", nargs="+", choices=SYSTEMS, help="for steps")
-parser.add_argument("--atoms", type=int, nargs="+", help="for gpu, replicas and restart")
+parser.add_argument("--atoms", type=int, nargs="+", help="for gpu, cutoffs, replicas and restart")
 parser.add_argument("--contestants", nargs="+", choices=list(gpu.CONTESTANTS)[1:], help="for gpu")
 parser.add_argument("--rounds", type=int, help="of 100 steps each")
 parser.add_argument("--picoseconds", type=float, help="of each run, for the long tables")

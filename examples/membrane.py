@@ -14,7 +14,7 @@ from openmm import app
 from openmm.unit import MOLAR_GAS_CONSTANT_R, bar, femtoseconds, kelvin, nanometer, picosecond
 from tqdm import trange
 
-from openmm_geomint import MTKIntegrator, shift_cutoffs
+from openmm_geomint import MTKIntegrator
 
 TEMPERATURE, TIMESTEP, STEPS_PER_FRAME = 303 * kelvin, 2 * femtoseconds, 90
 COLUMNS = ["time (ps)", "area per lipid (nm^2)", "height (nm)", "conserved energy (kT/dof)"]
@@ -29,7 +29,6 @@ options = parser.parse_args()
 pdb = app.PDBFile(str(Path(app.__file__).parent / "data" / "POPC.pdb"))
 forcefield = app.ForceField("amber14/lipid17.xml", "amber14/tip3p.xml")
 system = forcefield.createSystem(pdb.topology, app.PME, 1 * nanometer, constraints=app.HBonds)
-shift_cutoffs(system)
 integrator = MTKIntegrator(
     system,
     TEMPERATURE,

@@ -22,14 +22,14 @@ from openmm_geomint.runtime.backends import BoxBackend
 FOLDER = "reference/api"
 EVERYDAY = {
     "What most runs need": (
-        "MTKIntegrator NoseHooverChainIntegrator with_barostat shift_cutoffs LogReporter"
+        "MTKIntegrator NoseHooverChainIntegrator with_barostat compute_pressure LogReporter"
     ),
     "Other integrators": (
         "LangevinPistonIntegrator StochasticRescalingIntegrator VelocityVerletIntegrator "
         "SchemeIntegrator restore_integrator SimulationError"
     ),
     "The pressure and the forces": (
-        "compute_pressure compute_pressure_tensor virial_force split_forces make_rigid "
+        "shift_cutoffs compute_pressure_tensor virial_force split_forces make_rigid "
         "position_restraints"
     ),
 }

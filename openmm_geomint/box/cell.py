@@ -8,6 +8,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 import openmm
 from openmm import _openmm as raw
 
+from openmm_geomint.box.correction import Correction
 from openmm_geomint.box.lattice import BLOWN_UP, ZERO, Triangle, compose, expm1, strained
 from openmm_geomint.box.reading import read_triangle
 from openmm_geomint.box.stencil import Probe, VirialStencil, probe_at
@@ -30,16 +31,23 @@ class Cell(ABC):
     """The box and its particles, which a barostat strains and measures.
 
     Strains and scalings are only noted, until a probe or `commit` needs them in the Context.
+    The energies at the probes include the `correction` for jumps at the cutoffs.
     The particles' velocities are `_scale` (u + `_share` (v - u)), where u are the saved ones, and
     v are those with the probes' kick.
     """
 
     def __init__(
-        self, context: openmm.Context, facts: SystemFacts, bodies: Bodies, stage: float = ON_STEP
+        self,
+        context: openmm.Context,
+        facts: SystemFacts,
+        bodies: Bodies,
+        stage: float,
+        correction: Correction | None,
     ) -> None:
         self._context = context
         self._facts = facts
         self._bodies = bodies
+        self._correction = correction if correction and correction.shifts else None
         self.stage = stage
         self._saved_stage = stage
         self.box = read_triangle(context)
@@ -81,6 +89,8 @@ class Cell(ABC):
                 reads_kinetic = stencil.kinetic and probe is probes[-1]
                 middle = -self.stage if reads_kinetic else None
                 energy, kinetic = self._probe(stencil, probe, middle)
+                if self._correction:
+                    energy += self._correction.energy(self._context)
                 virials[probe.component] -= probe.slope * finite(energy)
         if stencil.kinetic:
             self._share = stage - self.stage
@@ -90,6 +100,8 @@ class Cell(ABC):
     def energy_at(self, stencil: VirialStencil, strain: Array) -> float:
         """The potential energy at this further strain."""
         energy, _ = self._probe(stencil, probe_at(strain), None)
+        if self._correction:
+            energy += self._correction.energy(self._context)
         return finite(energy)
 
     def extrapolating(

@@ -2,7 +2,8 @@
 
 import openmm
 
-from openmm_geomint.box.cell import ON_STEP, Cell
+from openmm_geomint.box.cell import Cell
+from openmm_geomint.box.correction import Correction
 from openmm_geomint.box.lattice import ZERO, Triangle, compose, plus_product, relative, strained
 from openmm_geomint.box.mover import KICK, MEASURE, STRAIN, Mover, Orders
 from openmm_geomint.box.reading import read_count, read_time, write_count, write_time
@@ -24,9 +25,10 @@ class DeviceCell(Cell):
         context: openmm.Context,
         facts: SystemFacts,
         bodies: Bodies,
-        stage: float = ON_STEP,
+        stage: float,
+        correction: Correction,
     ) -> None:
-        super().__init__(context, facts, bodies, stage)
+        super().__init__(context, facts, bodies, stage, correction)
         self._mover = mover
         self._far = far
         self._time = read_time(context)

@@ -8,6 +8,7 @@ import numpy as np
 import openmm
 
 from openmm_geomint.box.cell import ON_STEP, Cell, finite
+from openmm_geomint.box.correction import Correction
 from openmm_geomint.box.images import far_images
 from openmm_geomint.box.lattice import ZERO, Triangle, compose, matrix, strained
 from openmm_geomint.box.reading import (
@@ -40,9 +41,10 @@ class HostCell(Cell):
         stage: float = ON_STEP,
         *,
         applied: int,
+        correction: Correction | None,
         measured: dict[Hashable, Any] | None = None,
     ) -> None:
-        super().__init__(context, facts, bodies, stage)
+        super().__init__(context, facts, bodies, stage, correction)
         self._measured = {} if measured is None else measured
         self._applied = applied
         self._integrator = context.getIntegrator()
@@ -85,6 +87,8 @@ class HostCell(Cell):
                 for probe in stencil.probes(self.box):
                     self._place(probe.change)
                     energy, forces = self._evaluate(groups, with_forces)
+                    if self._correction:
+                        energy += self._correction.energy(self._context, groups)
                     virials[probe.component] -= probe.slope * finite(energy)
                     mean = mean + probe.weight * forces
             self._measured[key] = virials, mean

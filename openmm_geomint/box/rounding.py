@@ -1,14 +1,16 @@
 """Finds a potential whose energy is rounded so coarsely that its differences give no pressure."""
 
 import math
+import weakref
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import openmm
 
 from openmm_geomint.box.reading import energy_of, group_mask, read_positions, vectors_of
 from openmm_geomint.box.transaction import rewound
-from openmm_geomint.errors import warn
+from openmm_geomint.errors import SimulationError
 from openmm_geomint.forces.virial import ABSENT, answering
 from openmm_geomint.inputs.system import Array, SystemFacts
 from openmm_geomint.signals import HeldSignals
@@ -16,6 +18,9 @@ from openmm_geomint.signals import HeldSignals
 _FLOAT32 = 2.0**-23
 _MOST_SHIFT = 0.05
 _SOLUTE = 10
+# In kJ/mol/nm. The energy of such a clash is coarse too, but it does not last.
+_CLASH = 1e5
+_PASSED: weakref.WeakSet[openmm.Context] = weakref.WeakSet()
 
 
 def check_rounding(
@@ -25,29 +30,58 @@ def check_rounding(
 
     Single atoms are moved further and further, and the energy is compared with the force's work.
     """
+    opaque = any(force.opaque for force in facts.forces)
+    if context in _PASSED or (context.getPlatform().getName() == "Reference" and not opaque):
+        return
     # An error of this size in the energy is as large, in the virial, as an ideal gas's noise.
     harmless = 3 * step * kT * math.sqrt(facts.degrees_of_freedom)
-    opaque = any(force.opaque for force in facts.forces)
-    if context.getPlatform().getName() == "Reference" and not opaque:
-        return
     with HeldSignals(), rewound(context), answering(context, ABSENT):
         energy, forces = _evaluate(context, applied)
-        suspect = opaque or _FLOAT32 * abs(energy) > harmless
-        if not (suspect and np.isfinite(forces).all()):
+        if not np.abs(forces).max() < _CLASH:
+            return
+        if not (opaque or _FLOAT32 * abs(energy) > harmless):
+            _PASSED.add(context)
             return
         positions = read_positions(context)
+        climbed = 0.0
         for at in _most_pushed(context, facts, forces):
-            path = _climb(context, applied, positions.copy(), at, forces[at], energy, harmless)
-            for change, work, doubt in path:
-                if abs(change - work) > harmless + doubt:
-                    warn(
-                        f"The potential energy changed by {change:.3g} kJ/mol where the forces did "
-                        f"{work:.3g} kJ/mol of work, so it may be rounded to single precision. The "
-                        "pressure comes from differences of the energy, and will be wrong. Return "
-                        "the energy in double precision, or subtract large constants, such as "
-                        "atomic energies, before it is rounded."
-                    )
-                    return
+            path = list(_climb(context, applied, positions, at, forces[at], energy, harmless))
+            _refuse_if_rounded(path, harmless)
+            climbed = max(climbed, *(abs(point.work) for point in path))
+    # In a thin gas no move does any work, and only a later check can tell.
+    if climbed > 2 * harmless:
+        _PASSED.add(context)
+
+
+def _refuse_if_rounded(path: list["_Point"], harmless: float) -> None:
+    """Rounding hides even the first small move, whereas a jump at a cutoff lies at one place."""
+    working = [point for point in path if abs(point.work) > harmless / 100]
+    if not working or working[0].miss <= 0:
+        return
+    for point in working:
+        if point.miss > harmless:
+            raise SimulationError(
+                f"The potential energy changed by {point.change:.3g} kJ/mol where the forces did "
+                f"{point.work:.3g} kJ/mol of work, so it seems to be rounded to single precision. "
+                "The pressure comes from differences of the energy, and would be wrong. Wrap the "
+                "potential in virial_force, which uses its own virial. Or return the energy in "
+                "double precision, or subtract large constants, such as atomic energies, before it "
+                "is rounded. At constant volume, give LogReporter pressure=False."
+            )
+
+
+class _Point(NamedTuple):
+    """The end of a move of one coordinate."""
+
+    change: float
+    """Of the energy."""
+    work: float
+    doubt: float
+    """The error of the work."""
+
+    @property
+    def miss(self) -> float:
+        return abs(self.change - self.work) - self.doubt
 
 
 def _most_pushed(
@@ -80,11 +114,13 @@ def _climb(
     force: float,
     start: float,
     harmless: float,
-) -> Iterator[tuple[float, float, float]]:
-    """The change of the energy, the work and its error, as one coordinate goes uphill."""
+) -> Iterator[_Point]:
+    """Take one coordinate uphill, in ever longer moves."""
+    positions = positions.copy()
     shift = math.copysign(harmless / (1e3 * harmless + abs(force)), force)
     work = 0.0
-    doubt = 0.0
+    # The platform, or the model, may hold the position in single precision.
+    doubt = _FLOAT32 * abs(force * positions[at])
     while abs(shift) < _MOST_SHIFT and abs(work) < 50 * harmless:
         positions[at] -= shift
         openmm.Context.setPositions(context, positions)
@@ -92,7 +128,7 @@ def _climb(
         energy, forces = _evaluate(context, applied)
         work += shift * (force + forces[at]) / 2
         doubt += abs(shift * (force - forces[at])) / 5 + abs(shift * force) / 50
-        yield energy - start, work, doubt
+        yield _Point(energy - start, work, doubt)
         force = forces[at]
         shift *= 2
 

@@ -1,7 +1,8 @@
-"""Keeps the helper Force out of sight, so that a System looks as the script left it.
+"""Keeps our hidden Forces out of sight, so that a System looks as the script left it.
 
-OpenMM can only append a Force, and frees it on removal even if a Context still uses it. So the
-helper has to stay, and that one System gets a subclass that counts its Forces without it.
+They are the helper and the faint shifts. OpenMM can only append a Force, and frees it on removal
+even if a Context still uses it. So they have to stay, and that one System gets a subclass that
+counts its Forces without them.
 """
 
 import re
@@ -9,38 +10,44 @@ from typing import Any
 
 import openmm
 
-from openmm_geomint.inputs.system import HELPER_NAME
+from openmm_geomint.inputs.system import FAINT_NAME, HELPER_NAME
 
-_HELPER_XML = re.compile(rf'\s*<Force [^>]*name="{HELPER_NAME}".*?</Force>', re.DOTALL)
+_HIDDEN_XML = re.compile(
+    rf'\s*<Force [^>]*name="({HELPER_NAME}|{FAINT_NAME})".*?</Force>', re.DOTALL
+)
 _SUBCLASSES: dict[tuple[type, type], type] = {}
 
 
 class SystemView(openmm.System):
-    """A System that leaves the helper out of its counts, indices, copies and pickles."""
+    """A System that leaves the hidden Forces out of its counts, indices, copies and pickles."""
 
-    _unseen: int
-    """The helper's true index."""
+    _unseen: list[int]
+    """Their true indices, in ascending order."""
 
     def getNumForces(self) -> int:
-        return int(super().getNumForces()) - 1
+        return int(super().getNumForces()) - len(self._unseen)
 
     def getForce(self, index: int) -> openmm.Force:
         return super().getForce(self._true_index(index))
 
     def addForce(self, force: openmm.Force) -> int:
-        return int(super().addForce(force)) - 1
+        return int(super().addForce(force)) - len(self._unseen)
 
     def removeForce(self, index: int) -> None:
-        super().removeForce(self._true_index(index))
-        if index < self._unseen:
-            self._unseen -= 1
+        removed = self._true_index(index)
+        super().removeForce(removed)
+        self._unseen = [at - 1 if at > removed else at for at in self._unseen]
 
     def _true_index(self, index: int) -> int:
-        return index + 1 if index >= self._unseen else index
+        for at in self._unseen:
+            if index >= at:
+                index += 1
+        return index
 
     def __copy__(self) -> openmm.System:
         duplicate = super().__copy__()
-        openmm.System.removeForce(duplicate, self._unseen)
+        for at in reversed(self._unseen):
+            openmm.System.removeForce(duplicate, at)
         return duplicate
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
@@ -49,9 +56,10 @@ class SystemView(openmm.System):
 
 
 def add_unseen(system: openmm.System, force: openmm.Force) -> None:
-    index = system.addForce(force)
-    add_overrides(system, SystemView)
-    vars(system)["_unseen"] = index
+    if not isinstance(system, SystemView):
+        add_overrides(system, SystemView)
+        vars(system)["_unseen"] = []
+    vars(system)["_unseen"].append(openmm.System.addForce(system, force))
 
 
 def all_forces(system: openmm.System) -> list[openmm.Force]:
@@ -61,7 +69,7 @@ def all_forces(system: openmm.System) -> list[openmm.Force]:
 
 
 def seen_xml(system: openmm.System, xml: str) -> str:
-    return _HELPER_XML.sub("", xml) if isinstance(system, SystemView) else xml
+    return _HIDDEN_XML.sub("", xml) if isinstance(system, SystemView) else xml
 
 
 def add_overrides(instance: object, overrides: type) -> None:

@@ -1,13 +1,15 @@
 """Finds the jumps of the energy that no shift can remove, and how much they add to the virial."""
 
+import contextlib
 import copy
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import openmm
 from openmm import _openmm as raw
+from openmm import unit
 
 from openmm_geomint.forces import formulas
 from openmm_geomint.forces.alone import alone, energy_in, take_parameters
@@ -30,8 +32,10 @@ _TAILS = ("UseDispersionCorrection", "UseLongRangeCorrection")
 class Jump:
     """A jump that stays in the energy."""
 
-    holder: openmm.Force
+    top: openmm.Force
     """The System's Force."""
+    holder: openmm.Force
+    """That again, or a copy of one of the Forces in an ATMForce."""
     index: int
     """The place of the Force that jumps, among the holder and the Forces inside it."""
     step: str | None = None
@@ -41,8 +45,12 @@ class Jump:
     def force(self) -> openmm.Force:
         return list(with_inner_forces(self.holder))[self.index]
 
+    @property
+    def is_nested(self) -> bool:
+        return self.index > 0 or self.holder is not self.top
+
     def __str__(self) -> str:
-        inside = f", inside a {type(self.holder).__name__}," if self.index else ""
+        inside = f", inside the {type(self.top).__name__}," if self.is_nested else ""
         where = "its cutoff" if self.step is None else f"step({self.step})"
         return f"The energy of the {type(self.force).__name__}{inside} jumps at {where}"
 
@@ -71,15 +79,28 @@ class Jump:
 
 
 def lasting_jumps(system: openmm.System) -> Iterator[Jump]:
-    for holder in model_forces(system):
-        for index, force in enumerate(with_inner_forces(holder)):
-            if isinstance(force, openmm.CustomNonbondedForce):
-                yield from _lasting_pair_jumps(holder, index, force)
-            elif isinstance(force, openmm.NonbondedForce):
-                if index and (lennard_jones_jumps(force) or coulomb_jumps(force)):
-                    yield Jump(holder, index)
-            elif is_ewald(force) or _energy_jumps(force, system.getNumParticles()):
-                yield Jump(holder, index)
+    for top in model_forces(system):
+        for holder in _holders(top):
+            for index, force in enumerate(with_inner_forces(holder)):
+                jump = Jump(top, holder, index)
+                if isinstance(force, openmm.CustomNonbondedForce):
+                    yield from _lasting_pair_jumps(jump, force)
+                elif isinstance(force, openmm.NonbondedForce):
+                    if jump.is_nested and (lennard_jones_jumps(force) or coulomb_jumps(force)):
+                        yield jump
+                elif is_ewald(force) or _energy_jumps(force, system.getNumParticles()):
+                    yield jump
+
+
+def _holders(top: openmm.Force) -> Iterator[openmm.Force]:
+    """An ATMForce hands its Forces out as the base class, and only a copy shows what they are."""
+    if not isinstance(top, openmm.ATMForce):
+        yield top
+        return
+    for i in range(top.getNumForces()):
+        # What cannot be copied is the user's own code, whose cutoff cannot be seen anyway.
+        with contextlib.suppress(openmm.OpenMMException):
+            yield openmm.XmlSerializer.clone(top.getForce(i))
 
 
 def cutoff_of(force: openmm.Force) -> float:
@@ -103,7 +124,9 @@ def is_ewald(force: openmm.Force) -> bool:
 
 
 def ewald_alpha(force: openmm.Force) -> float:
-    given = float(plain(force.getPMEParameters()[0]))
+    alpha = force.getPMEParameters()[0]
+    # AMOEBA's comes without a unit.
+    given = float(plain(alpha) if unit.is_quantity(alpha) else alpha)
     has_mesh = not (
         isinstance(force, openmm.NonbondedForce) and force.getNonbondedMethod() == force.Ewald
     )
@@ -128,18 +151,18 @@ def _has_pairs(force: openmm.NonbondedForce, quantity: str) -> bool:
     return bool(present and force.getIncludeDirectSpace())
 
 
-def _lasting_pair_jumps(
-    holder: openmm.Force, index: int, force: openmm.CustomNonbondedForce
-) -> Iterator[Jump]:
+def _lasting_pair_jumps(at_cutoff: Jump, force: openmm.CustomNonbondedForce) -> Iterator[Jump]:
+    """Inside another Force, all its jumps stay. Otherwise, those that cannot be located do."""
+    nested = at_cutoff.is_nested
     steps = list(formulas.arguments_of("step", force.getEnergyFunction()))
-    if not (index or steps):
+    if not (nested or steps):
         return
     found = pair_jumps(force)
-    if index and found.at_cutoff:
-        yield Jump(holder, index)
-    lasting = steps if index and found.inner else found.unlocated
+    if nested and found.at_cutoff:
+        yield at_cutoff
+    lasting = steps if nested and found.inner else found.unlocated
     for step in dict.fromkeys(lasting):
-        yield Jump(holder, index, step)
+        yield replace(at_cutoff, step=step)
 
 
 def _narrow(force: openmm.Force, step: str | None, share: float, box: Array, tail: bool) -> None:

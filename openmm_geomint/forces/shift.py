@@ -27,7 +27,8 @@ def shift_cutoffs(system: openmm.System) -> None:
 
     It adds a CustomNonbondedForce for each jump, with a constant energy for each pair within the
     cutoff. They get force groups of their own, which this package's integrators evaluate only for
-    an energy. Call it on the finished System, and again after a change to a pair Force.
+    an energy. They follow `updateParametersInContext`. Call it on the finished System, and again
+    after any other change to a pair Force.
 
     Raises
     ------

@@ -18,6 +18,7 @@ Array: TypeAlias = NDArray[Any]
 
 HELPER_NAME = "openmm_geomint molecule centres"
 _EARLIER_HELPER_NAME = "openmm_geomint centres"
+FAINT_NAME = "openmm_geomint faint shift"
 SHIFT_NAME = "openmm_geomint cutoff shift"
 SURROGATE_NAME = "openmm_geomint surrogate"
 BONDED = (
@@ -204,7 +205,8 @@ def has_energy(force: openmm.Force) -> bool:
 
 
 def is_helper(force: openmm.Force) -> bool:
-    return force.getName() in (HELPER_NAME, _EARLIER_HELPER_NAME)
+    """Whether it is one of the hidden Forces that the device back end adds."""
+    return force.getName() in (HELPER_NAME, _EARLIER_HELPER_NAME, FAINT_NAME)
 
 
 def pressure_parameters(barostat: type | None) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 import openmm
 from openmm import unit
 
+from openmm_geomint.box.correction import Purpose, correction_for
 from openmm_geomint.box.lattice import box_energy, matrix
 from openmm_geomint.box.reading import is_gpu, read_box
 from openmm_geomint.box.transaction import rewound
@@ -185,13 +186,17 @@ class Observer:
             return None
         if self.steps_itself:
             return total + View(self.integrator).extended_energy()
+        if not isinstance(self.integrator, openmm.NoseHooverIntegrator | openmm.VerletIntegrator):
+            return None
+        purpose = Purpose.of(self.facts, applied_groups(self.context), isotropic=True)
+        total += correction_for(self.context, purpose).energy(self.context)
         if isinstance(self.integrator, openmm.NoseHooverIntegrator):
             # Before its first step it has no chain, and asking for the energy crashes OpenMM.
             state = self.context.getState(integratorParameters=True)
             if "<Chain" not in openmm.XmlSerializer.serialize(state):
                 return total
             return total + float(plain(self.integrator.computeHeatBathEnergy()))
-        return total if isinstance(self.integrator, openmm.VerletIntegrator) else None
+        return total
 
     def _temperatures(self, kinetic: float) -> Sequence[float | None]:
         """That of the System and those of its groups, which share their force evaluations."""

@@ -9,11 +9,13 @@ from openmm import unit
 
 from openmm_geomint.box import shapes
 from openmm_geomint.box.cell import RectangularOnly
+from openmm_geomint.box.checks import is_isotropic
+from openmm_geomint.box.correction import Correction, Purpose, correction_for
 from openmm_geomint.box.host import HostCell
+from openmm_geomint.box.lasting import check_lasting_jumps
 from openmm_geomint.box.lattice import HOW_TO_TILT, tiltable
 from openmm_geomint.box.model_check import check_models
 from openmm_geomint.box.reading import (
-    read_box,
     read_positions,
     read_velocities,
     read_volume,
@@ -22,28 +24,32 @@ from openmm_geomint.box.reading import (
 from openmm_geomint.box.rounding import check_rounding
 from openmm_geomint.box.stencil import DEFAULT_STRAIN_STEP, VirialStencil
 from openmm_geomint.errors import second_context
-from openmm_geomint.forces.advice import on_fixed_places, on_plain_cutoffs
+from openmm_geomint.forces.places import field_forces
 from openmm_geomint.forces.virial import MODE
 from openmm_geomint.inputs.bodies import Bodies, bodies_of
 from openmm_geomint.inputs.quantities import BAR, ROOM_KT, Quantity, plain
-from openmm_geomint.inputs.system import Array, SystemFacts, read_system
+from openmm_geomint.inputs.system import Array, ForceFacts, SystemFacts, read_system
 from openmm_geomint.runtime.view import applied_groups, view_of
 from openmm_geomint.signals import HeldSignals
 
+# In kJ/mol/nm^2: a few bonds to one atom.
+_STIFFEST = 2e6
 _CHECKED: weakref.WeakSet[openmm.Context] = weakref.WeakSet()
+_WITHOUT_FIELDS: weakref.WeakKeyDictionary[openmm.Context, tuple[ForceFacts, ...]]
+_WITHOUT_FIELDS = weakref.WeakKeyDictionary()
+"""The Forces that a Context had when it was found to have no field."""
 _TWINS: weakref.WeakKeyDictionary[openmm.Context, openmm.Context] = weakref.WeakKeyDictionary()
 
 
 def compute_pressure(context: openmm.Context, *, scaling: str = "molecules") -> Quantity:
     """The instantaneous pressure, (sum(P^2/M) - dU/d(eps))/(dV), of molecules or of atoms.
 
-    The virial is a central difference of the energy, so it holds for any Force, and includes
-    the dispersion correction, and any jump at the cutoff that `shift_cutoffs` has not removed. The
-    Context is left as it was.
+    The virial is that of the forces, with the usual tail pressure of a dispersion correction, as
+    in LAMMPS and GROMACS. It comes from a central difference of the energy, less any jumps at the
+    cutoffs, so it holds for any Force. The Context is left as it was.
 
-    With a CMMotionRemover the centre of mass carries no momentum, so the mean at constant
-    pressure is below the target by about kT/V. If the thermostat bounds the speeds, the kinetic
-    term is its mean.
+    With a CMMotionRemover, the kT/V of the centre of mass is added, so the mean equals a
+    barostat's target. If the thermostat bounds the speeds, the kinetic term is its mean.
 
     Examples
     --------
@@ -54,16 +60,22 @@ def compute_pressure(context: openmm.Context, *, scaling: str = "molecules") -> 
     """
     facts = _facts(context, "compute_pressure")
     bodies = bodies_of(facts, scaling)
-    (virial,), _ = _virials(context, facts, bodies, [np.diag(facts.axes)], with_forces=False)
-    kinetic = float(_kinetic(context, bodies).diagonal() @ facts.axes)
+    ours = view_of(context.getIntegrator())
+    isotropic = ours is None or is_isotropic(facts, ours.program.strains)
+    correction = correction_for(context, Purpose.of(facts, applied_groups(context), isotropic))
+    strains = [np.diag(facts.axes)]
+    (virial,), _ = _virials(context, facts, bodies, correction, strains, with_forces=False)
+    virial -= float(_virial_of_fields(context, facts, bodies).diagonal() @ facts.axes)
+    kinetic = float(_kinetic(context, facts, bodies).diagonal() @ facts.axes)
     return (kinetic + virial) / (facts.dimensions * read_volume(context)) / BAR * unit.bar
 
 
 def compute_pressure_tensor(context: openmm.Context, *, scaling: str = "molecules") -> Quantity:
     """The 3x3 tensor (sum(P_a P_b/M) + sum(R_a F_b))/V, for molecules' centres or for atoms.
 
-    Its trace is three times `compute_pressure`, and it is found in the same way, for twelve force
-    evaluations. For molecules it is symmetric only on average, since they feel torques.
+    It is found as `compute_pressure` is, for twelve force evaluations, and its trace is three times
+    that. In water it also lacks the small jump at the cutoff that an isotropic run leaves in. For
+    molecules it is symmetric only on average, since they feel torques.
 
     Examples
     --------
@@ -74,15 +86,13 @@ def compute_pressure_tensor(context: openmm.Context, *, scaling: str = "molecule
     """
     facts = _facts(context, "compute_pressure_tensor")
     bodies = bodies_of(facts, scaling)
-    # A long box is most likely a slab's.
-    edges = read_box(context).diagonal()[: facts.dimensions]
-    on_plain_cutoffs(context, isotropic=edges.max() < 1.5 * edges.min())
+    correction = correction_for(context, Purpose.of(facts, applied_groups(context), False))
     # Shears first, so that a box that cannot tilt costs no evaluation.
     strains = list(shapes.components("flexible", "", facts.dimensions).values())[::-1]
     try:
-        virials, forces = _virials(context, facts, bodies, strains)
+        virials, forces = _virials(context, facts, bodies, correction, strains)
     except RectangularOnly:
-        virials, forces = _virials(_tiltable_twin(context), facts, bodies, strains)
+        virials, forces = _virials(_tiltable_twin(context), facts, bodies, correction, strains)
     lower = np.tensordot(virials, strains, axes=1)
     # No strain of OpenMM's box gives the upper triangle. It differs by the torques on the bodies.
     positions = read_positions(context)
@@ -90,30 +100,50 @@ def compute_pressure_tensor(context: openmm.Context, *, scaling: str = "molecule
     arms[facts.sites[:, 0]] = 0
     moments = arms.T @ forces
     virial = lower + np.triu(lower.T + moments.T - moments, 1)
-    tensor = (_kinetic(context, bodies) + virial) * np.outer(facts.axes, facts.axes)
+    virial -= _virial_of_fields(context, facts, bodies)
+    tensor = (_kinetic(context, facts, bodies) + virial) * np.outer(facts.axes, facts.axes)
     return unit.Quantity(tensor / read_volume(context) / BAR, unit.bar)
 
 
-def _kinetic(context: openmm.Context, bodies: Bodies) -> Array:
+def _kinetic(context: openmm.Context, facts: SystemFacts, bodies: Bodies) -> Array:
     """The sum of the outer products P P/M over the bodies."""
     ours = view_of(context.getIntegrator())
     if ours is not None and ours.program.kinetic_energy:
         # Velocities that are not Maxwellian would give a wrong pressure, so this is the mean.
         return np.eye(3) * ours.targets()["kT"] * bodies.count
     velocities = bodies.centres(read_velocities(context))
-    return np.asarray((velocities.T * bodies.masses.T) @ velocities)
+    kinetic: Array = (velocities.T * bodies.masses.T) @ velocities
+    if facts.removes_momentum and bodies.count > 1:
+        # The centre of mass, which is held still, would have added kT along each axis.
+        kT = kinetic.diagonal() @ facts.axes / (facts.dimensions * (bodies.count - 1))
+        kinetic += kT * np.eye(3)
+    return kinetic
+
+
+def _virial_of_fields(context: openmm.Context, facts: SystemFacts, bodies: Bodies) -> Array:
+    """sum(R_a F_b) of uniform fields, which grows as ions drift, and is no part of the pressure."""
+    if _WITHOUT_FIELDS.get(context) != facts.forces:
+        forces = field_forces(context, facts.masses, applied_groups(context))
+        if forces is not None:
+            centres = bodies.spread(bodies.centres(read_positions(context)))
+            return np.asarray(centres.T @ forces)
+        _WITHOUT_FIELDS[context] = facts.forces
+    return np.zeros((3, 3))
 
 
 def _virials(
     context: openmm.Context,
     facts: SystemFacts,
     bodies: Bodies,
+    correction: Correction,
     strains: list[Array],
     with_forces: bool = True,
 ) -> tuple[list[float], Array]:
     """The virial along each strain, and the forces."""
     with HeldSignals(), contextlib.ExitStack() as stack:
-        cell = HostCell(context, facts, bodies, applied=applied_groups(context))
+        cell = HostCell(
+            context, facts, bodies, applied=applied_groups(context), correction=correction
+        )
         stack.callback(cell.undo)
         stencil = VirialStencil(bodies, tuple(strains), DEFAULT_STRAIN_STEP)
         return cell.virials(stencil, None, with_forces)
@@ -133,10 +163,12 @@ def _facts(context: openmm.Context, caller: str) -> SystemFacts:
         # The probes reuse the model's last result, which may be from other weights.
         context.getState(forces=True, groups=applied_groups(context))
     if context not in _CHECKED:
+        applied = applied_groups(context)
+        kT = ours.targets().get("kT", ROOM_KT) if ours else ROOM_KT
         check_models(context, facts)
+        check_rounding(context, facts, applied, DEFAULT_STRAIN_STEP, kT)
+        check_lasting_jumps(context, facts, applied, True, kT)
         _CHECKED.add(context)
-        on_fixed_places(context)
-        check_rounding(context, facts, applied_groups(context), DEFAULT_STRAIN_STEP, ROOM_KT)
     return facts
 
 
@@ -150,7 +182,10 @@ def _tiltable_twin(context: openmm.Context) -> openmm.Context:
         twin.getIntegrator().setIntegrationForceGroups(mask)
         twin.setState(state)
         theirs = plain(twin.getState(forces=True, groups=mask).getForces(asNumpy=True))
-        if np.abs(theirs - forces).max() <= 1e-4 * np.abs(forces).max():
+        # A GPU rounds far atoms more coarsely, and only one of the two may have wrapped them.
+        rounding = _STIFFEST * np.spacing(np.float32(np.abs(read_positions(context)).max()))
+        misses = np.abs(theirs - forces)
+        if misses.max() <= 1e-4 * np.abs(forces).max() + rounding:
             return twin
     system = context.getSystem()
     integrator = openmm.VerletIntegrator(1)

@@ -8,13 +8,13 @@ import openmm
 from openmm_geomint.algebra.builder import BAROSTAT_OFF
 from openmm_geomint.algebra.expressions import RANDOM, evaluate, is_force, names
 from openmm_geomint.algebra.variables import Group
-from openmm_geomint.box.model_check import check_models
+from openmm_geomint.box.checks import check_for_barostat
 from openmm_geomint.box.reading import is_gpu, read_positions, read_timestep, read_velocities
 from openmm_geomint.box.rounding import check_rounding
 from openmm_geomint.compiler.emit import PREFIX
 from openmm_geomint.compiler.program import Program
 from openmm_geomint.errors import SimulationError, warn
-from openmm_geomint.forces.advice import on_fixed_places, on_plain_cutoffs
+from openmm_geomint.forces.needed import refuse_stale_shifts
 from openmm_geomint.inputs.quantities import BOLTZMANN, ROOM_KT
 from openmm_geomint.runtime.compiled import Compiled
 from openmm_geomint.runtime.store import Store
@@ -28,13 +28,19 @@ _OTHER_ROUNDINGS = 4
 _PASSES = (openmm.CustomIntegrator.ComputePerDof, openmm.CustomIntegrator.ComputeSum)
 
 
+def check_pressure(context: openmm.Context, compiled: Compiled) -> None:
+    """Refuse a System in which a barostat would feel a wrong pressure."""
+    program = compiled.program
+    applied = compiled.groups.applied
+    if BAROSTAT_OFF in compiled.store:
+        kT = compiled.store.targets().get("kT", ROOM_KT)
+        check_for_barostat(context, program.facts, applied, program.strains, kT)
+    elif not program.facts.barostats_idle:
+        refuse_stale_shifts(context.getSystem(), applied)
+
+
 def on_first_step(context: openmm.Context, program: Program, store: Store) -> None:
-    facts = program.facts
     _refuse_shadowing_parameters(context, program, store.integrator)
-    if BAROSTAT_OFF in store:
-        on_plain_cutoffs(context, isotropic=np.array_equal(program.strains, [np.diag(facts.axes)]))
-        on_fixed_places(context)
-        check_models(context, facts, program.strains)
     _warn_of_cold_start(context, program, store)
 
 

@@ -6,6 +6,7 @@ import openmm
 
 from openmm_geomint.box import centres
 from openmm_geomint.box.cell import Cell
+from openmm_geomint.box.correction import Correction
 from openmm_geomint.box.device import DeviceCell
 from openmm_geomint.box.host import HostCell
 from openmm_geomint.box.images import far_images
@@ -33,7 +34,10 @@ class BoxBackend(NamedTuple):
 class Backend:
     """Makes the cells for one Context's moves: on the device, unless there is an obstacle."""
 
-    def __init__(self, compiled: Compiled, platform: str, obstacle: str | None) -> None:
+    def __init__(
+        self, compiled: Compiled, platform: str, obstacle: str | None, correction: Correction
+    ) -> None:
+        self._correction = correction
         self._program = compiled.program
         self._store = compiled.store
         self._groups = compiled.groups
@@ -52,9 +56,16 @@ class Backend:
         facts = self._program.facts
         bodies = self._program.bodies
         if self._mover is None:
-            return HostCell(context, facts, bodies, stage, applied=self._groups.applied)
+            return HostCell(
+                context,
+                facts,
+                bodies,
+                stage,
+                applied=self._groups.applied,
+                correction=self._correction,
+            )
         has_images = bool(self._store[HAS_IMAGES])
-        return DeviceCell(self._mover, has_images, context, facts, bodies, stage)
+        return DeviceCell(self._mover, has_images, context, facts, bodies, stage, self._correction)
 
     def check_helper(self, context: openmm.Context) -> None:
         """Fall back to the host if the helper Force does not give the molecules' centres."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import openmm
 
+from openmm_geomint.box.correction import note_rebuilt
 from openmm_geomint.box.lattice import BLOWN_UP
 from openmm_geomint.box.reading import is_gpu, mask_of, read_velocities
 from openmm_geomint.errors import SimulationError
@@ -55,7 +56,8 @@ class Binding:
         self._on_gpu = is_gpu(platform)
         self._used_groups = mask_of(compiled.program.facts.groups)
         self._has_model = virial.MODE in compiled.program.facts.parameters
-        self.backend = Backend(compiled, platform, outfit.obstacle)
+        self.backend = Backend(compiled, platform, outfit.obstacle, outfit.correction)
+        note_rebuilt(context, outfit.correction)
         steps = engine.steps(compiled, self._on_gpu)
         self.stepper = Stepper(compiled.program, compiled.store, self.backend, steps)
         self.idle_barostats = []
@@ -126,6 +128,7 @@ class Binding:
             conflicts.require_same_targets(barostat, store)
         conflicts.require_right_count(context, program, store)
         self.backend.check_helper(context)
+        advice.check_pressure(context, self._compiled)
         advice.on_first_step(context, program, store)
 
     def _require_numbers(self, context: openmm.Context) -> None:

@@ -8,6 +8,8 @@ import openmm
 
 from openmm_geomint.algebra.expressions import evaluate, names
 from openmm_geomint.algebra.variables import BOX_EDGES, Variable
+from openmm_geomint.box.checks import is_isotropic
+from openmm_geomint.box.correction import Purpose, correction_for
 from openmm_geomint.box.reading import group_mask, only, read_box, read_velocities
 from openmm_geomint.compiler.emit import WORK
 from openmm_geomint.compiler.program import Program
@@ -55,14 +57,21 @@ def potential(context: openmm.Context, mask: int) -> float:
     return float(plain(state.getPotentialEnergy()))
 
 
-def extended_energy(context: openmm.Context, program: Program, store: Store) -> float:
+def purpose_of(program: Program, applied: int) -> Purpose:
+    """What the run needs its correction for the jumps at the cutoffs for."""
+    return Purpose.of(program.facts, applied, is_isotropic(program.facts, program.strains))
+
+
+def extended_energy(context: openmm.Context, compiled: Compiled) -> float:
     """What the conserved energy has besides K + U."""
-    return sum(shares("energy", program, store, context).values()) - store[WORK]
+    variables = shares("energy", compiled.program, compiled.store, context)
+    correction = correction_for(context, purpose_of(compiled.program, compiled.groups.applied))
+    return sum(variables.values()) + correction.energy(context) - compiled.store[WORK]
 
 
 def conserved_energy(context: openmm.Context, compiled: Compiled) -> float:
     kinetic = kinetic_energies(compiled.program, compiled.store, read_velocities(context)).sum()
-    extended = extended_energy(context, compiled.program, compiled.store)
+    extended = extended_energy(context, compiled)
     return float(kinetic + potential(context, compiled.groups.applied) + extended)
 
 

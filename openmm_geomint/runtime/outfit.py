@@ -8,12 +8,15 @@ from typing import NamedTuple
 import openmm
 
 from openmm_geomint.box import centres
+from openmm_geomint.box.correction import Correction
+from openmm_geomint.box.faint import faint_shifts, retire_idle
 from openmm_geomint.box.lattice import is_tilted, tiltable
 from openmm_geomint.box.mover import Mover
 from openmm_geomint.box.reading import is_gpu
 from openmm_geomint.compiler.emit import IMAGES, MOVER, PREFIX
 from openmm_geomint.runtime.backends import obstacle_to_device
 from openmm_geomint.runtime.compiled import Compiled
+from openmm_geomint.runtime.energy import purpose_of
 from openmm_geomint.runtime.engine import Engine
 
 # Scripts number their force groups up from 0, or down from 31.
@@ -27,6 +30,8 @@ class Outfit(NamedTuple):
     """Why the box cannot be moved on the device."""
     tilted: bool
     """Whether its default box was tilted, without which a GPU cannot tilt the box later."""
+    correction: Correction
+    """For the jumps at the cutoffs of the System's Forces, as they were then."""
 
 
 @contextlib.contextmanager
@@ -39,7 +44,7 @@ def outfitted(
     must_tilt: bool,
     may_add_mover: bool,
 ) -> Iterator[Outfit]:
-    """Give the System the helper, and the integrator the mover, if they will be used.
+    """Give the System its hidden Forces, and the integrator the mover, if they will be used.
 
     Build the Context inside this block. `platform` is None if the integrator is only a part of
     the Context's. A program cannot grow once it has had a Context, hence `may_add_mover`.
@@ -64,8 +69,17 @@ def outfitted(
             active = centres.helper_active(system, facts, program.bodies, helper, is_gpu(platform))
             stack.enter_context(active)
             helpers.add(helper)
+        correction = Correction(system, purpose_of(program, compiled.groups.wanted))
+        if not obstacle:
+            occupied = taken if helper is None else taken | {helper}
+            correction.faint = stack.enter_context(
+                faint_shifts(system, correction.shifts, occupied)
+            )
+        if correction.faint:
+            helpers |= correction.faint.groups
         compiled.groups.skip(helpers - taken, spared)
-        yield Outfit(obstacle, is_tilted(system.getDefaultPeriodicBoxVectors()))
+        retire_idle(system)
+        yield Outfit(obstacle, is_tilted(system.getDefaultPeriodicBoxVectors()), correction)
 
 
 def expected_platform(platform: object) -> str:

@@ -8,12 +8,14 @@ import openmm
 from openmm import _openmm as raw
 
 from openmm_geomint.algebra.builder import BAROSTAT_OFF, SKIP_OPENING
+from openmm_geomint.box.correction import correction_for
 from openmm_geomint.box.host import HostCell
 from openmm_geomint.box.reading import read_count, read_time, read_timestep, write_count, write_time
 from openmm_geomint.box.transaction import all_or_nothing
 from openmm_geomint.compiler.emit import MOVER, PHASE, PLAIN_KICK, RAMP_STEPS, SKIP_CLOSING
 from openmm_geomint.compiler.schedule import Plan, Segment, Task
 from openmm_geomint.runtime.compiled import Compiled
+from openmm_geomint.runtime.energy import purpose_of
 from openmm_geomint.runtime.interpreter import Move
 
 # A signal waits for the end of a run.
@@ -124,6 +126,7 @@ class PiecewiseSteps(Steps):
                     program.facts,
                     program.bodies,
                     applied=self._groups.applied,
+                    correction=correction_for(context, purpose_of(program, self._groups.applied)),
                     measured=self._measured,
                 )
                 self._moves[task].make(cell, dt)

@@ -64,8 +64,7 @@ class View:
 
     def extended_energy(self) -> float:
         """What the conserved energy has besides K + U."""
-        context, compiled = self._now()
-        return energy.extended_energy(context, compiled.program, compiled.store)
+        return energy.extended_energy(*self._now())
 
     def conserved_energy(self) -> float:
         return energy.conserved_energy(*self._now())

@@ -134,7 +134,7 @@ def test_a_move_that_would_shrink_the_box_too_far_is_undone(backend):
 
 def test_a_run_that_blows_up_beside_a_move_can_be_loaded_over(backend):
     system = toy()
-    cliff = openmm.CustomExternalForce("k*sqrt(k)*x")
+    cliff = openmm.CustomExternalForce("k*sqrt(k)*x^2")
     cliff.addGlobalParameter("k", 0)
     cliff.addParticle(0)
     system.addForce(cliff)

@@ -63,6 +63,16 @@ def test_atoms_or_molecules():
     assert compute_pressure(context, scaling="atoms")._value == pytest.approx((16 - 7.5) / scale)
 
 
+def test_a_centre_of_mass_that_is_held_still_counts_as_one_more_molecule():
+    """Four ideal atoms with no total momentum share 9 kT, and must push with 4 kT/V."""
+    system = periodic_system([2, 2, 2, 2], 2)
+    system.addForce(openmm.CMMotionRemover())
+    context = langevin(system, np.outer([0, 0.5, 1, 1.5], [1, 0, 0]))
+    context.setVelocities(np.outer([1, -1, 2, -2], [0, 1, 0]))
+    kT = 20 / 9
+    assert compute_pressure(context)._value == pytest.approx(4 * kT / 8 / BAR)
+
+
 def test_it_needs_a_periodic_context():
     model = models.harmonic_oscillator()
     with pytest.raises(ValueError, match="not periodic"):

@@ -1,5 +1,7 @@
 """compute_pressure_tensor, against pair sums and against OpenMM."""
 
+import copy
+
 import numpy as np
 import openmm
 import pytest
@@ -9,7 +11,7 @@ from support.crystals import FCC, HCP, crystal, shifted_force
 from support.schemes import assert_same
 from support.systems import periodic_system, small_water
 
-from openmm_geomint import compute_pressure, compute_pressure_tensor
+from openmm_geomint import compute_pressure, compute_pressure_tensor, shift_cutoffs
 
 SHEAR = np.array([[0.02, 0, 0], [0.04, 0, 0], [-0.03, 0.05, -0.01]])
 CUTOFF = 1.5
@@ -44,6 +46,8 @@ def pair_sum(context, scaling, bonded):
         centres = np.repeat(((m * x)[::2] + (m * x)[1::2]) / total, 2, axis=0)
         v, m = ((m * v)[::2] + (m * v)[1::2]) / total, total
     tensor = v.T @ (m * v)
+    # The System has a CMMotionRemover, so the centre of mass's kT is added.
+    tensor += np.eye(3) * np.trace(tensor) / (3 * (len(m) - 1))
     for image in (np.argwhere(np.ones((5, 5, 5))) - 2) @ box(context):
         apart = x[:, None] - x + image
         r = np.linalg.norm(apart, axis=2, keepdims=True)
@@ -78,17 +82,19 @@ def test_it_is_the_pair_sum_and_changes_nothing(name, scaling):
     not hasattr(openmm.MonteCarloFlexibleBarostat, "computeStressTensor"), reason="needs OpenMM 8.6"
 )
 def test_it_is_openmms_stress_tensor_on_pme_water(monkeypatch):
-    # With OpenMM's step, both differences see the same pairs cross the cutoff.
+    # With OpenMM's step, both differences have the same error.
     monkeypatch.setattr("openmm_geomint.observables.pressure.DEFAULT_STRAIN_STEP", 1e-3)
-    system, _, start = small_water(method=app.PME, ewaldErrorTolerance=1e-5)
+    system, _, start = small_water(method=app.PME, ewaldErrorTolerance=1e-5, removeCMMotion=False)
     # OpenMM scales geometric centres.
     for atom in range(system.getNumParticles()):
         system.setParticleMass(atom, 6)
-    barostat = openmm.MonteCarloFlexibleBarostat(1, 300, 0)
-    system.addForce(barostat)
+    index = system.addForce(openmm.MonteCarloFlexibleBarostat(1, 300, 0))
     context = context_for(system, openmm.VerletIntegrator(1e-6), start, 300)
+    # OpenMM's difference would feel the jump of the Ewald sum's direct space.
+    shift_cutoffs(shifted := copy.deepcopy(system))
+    other = context_for(shifted, openmm.VerletIntegrator(1e-6), start, 300)
     found = compute_pressure_tensor(context)._value[[0, 1, 2, 1, 2, 2], [0, 1, 2, 0, 0, 1]]
-    stress = barostat.computeStressTensor(context, True)
+    stress = shifted.getForce(index).computeStressTensor(other, True)
     theirs = -np.array([getattr(element, "_value", element) for element in stress])
     print(f"ours {found.round(1)}, OpenMM's {theirs.round(1)}")
     assert abs(theirs).min() > 20

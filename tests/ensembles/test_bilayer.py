@@ -1,4 +1,4 @@
-"""At a plain cutoff, a bilayer's area is LAMMPS's with shift_cutoffs, and Monte Carlo's without.
+"""At a plain cutoff, a bilayer's area is LAMMPS's, and the Monte Carlo barostat's is smaller.
 
 The lipids have a head and two tail beads, and need no solvent, as in Cooke and Deserno's model. The
 tails' attraction is cut off before it reaches zero. Units are reduced: sigma is 1 nm, epsilon
@@ -16,7 +16,7 @@ from support.statistics import assert_agrees, estimate, mean_of_independent, sam
 
 import openmm_geomint as g
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*shift_cutoffs")]
+pytestmark = pytest.mark.slow
 T, TIMESTEP, CUTOFF, WIDTH, SPACING = 1.05, 0.005, 2.5, 1.6, 1.1
 EDGES = np.array([8 * SPACING, 8 * SPACING, 12])
 GRID = (np.argwhere(np.ones((8, 8))) + 0.5) * SPACING
@@ -52,8 +52,6 @@ def bilayer():
 
 def area_per_lipid(method):
     system = bilayer()
-    if method == "shifted":
-        g.shift_cutoffs(system)
     if method == "Monte Carlo":
         modes = openmm.MonteCarloMembraneBarostat
         barostat = openmm.MonteCarloMembraneBarostat(
@@ -78,14 +76,14 @@ def lammps_area():
     return mean_of_independent(np.loadtxt(Path(__file__).parent / "lammps" / "bilayer.txt")[:, 1])
 
 
-def test_the_shifted_bilayer_has_lammps_area_per_lipid():
-    assert_agrees("shifted", area_per_lipid("shifted"), lammps_area(), resolves=0.025)
+def test_the_bilayer_has_lammps_area_per_lipid():
+    assert_agrees("MTK", area_per_lipid("MTK"), lammps_area(), resolves=0.025)
 
 
-def test_the_plain_one_has_the_monte_carlo_barostats():
-    ours, theirs = area_per_lipid("plain"), area_per_lipid("Monte Carlo")
-    assert_agrees("plain", ours, theirs, resolves=0.025)
-    assert lammps_area().value - ours.value > 4 * np.hypot(ours.error, lammps_area().error)
+def test_the_monte_carlo_barostat_squeezes_it():
+    found = area_per_lipid("Monte Carlo")
+    print(f"Monte Carlo: {found}")
+    assert lammps_area().value - found.value > 4 * np.hypot(found.error, lammps_area().error)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""At a plain cutoff, shift_cutoffs gives Lennard-Jones atoms the densities of LAMMPS.
+"""At a plain cutoff, Lennard-Jones atoms have the densities of LAMMPS.
 
 Units are reduced: sigma is 1 nm, epsilon 1 kJ/mol and the mass 1.
 """
@@ -12,7 +12,7 @@ from support.statistics import Estimate, assert_agrees, estimate, sample
 
 import openmm_geomint as g
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*shift_cutoffs")]
+pytestmark = pytest.mark.slow
 # From LAMMPS's fix npt, for 256 atoms under pair_style lj/cut 2.5, without and with its tail.
 DENSITIES = {
     "crystal": (0.3, 0, False, Estimate(1.0208, 0.0003)),
@@ -33,8 +33,8 @@ def density(name, monte_carlo):
     for _ in start:
         pairs.addParticle(0, 1, 1)
     system.addForce(pairs)
-    g.shift_cutoffs(system)
     if monte_carlo:
+        g.shift_cutoffs(system)
         system.addForce(barostat := openmm.MonteCarloBarostat(P / BAR, T / K_B, 10))
         barostat.setRandomNumberSeed(1)
         integrator = g.NoseHooverChainIntegrator(system, T / K_B, 0.005)

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 
 import numpy as np
 import openmm
@@ -12,68 +11,26 @@ from scipy.special import erfc
 from support.contexts import BAR, box, conserved, context_for, masses, plain, potential, snapshot
 from support.devices import DOUBLE, clone
 from support.marks import needs_python_force
-from support.schemes import PAPER, assert_same
-from support.systems import peptide, water
+from support.pairs import (
+    CUTOFF,
+    EDGE,
+    RUNS,
+    SIZE,
+    START,
+    TYPES,
+    custom,
+    forces_virial,
+    many_body,
+    native,
+    periodic,
+    run,
+    separations,
+    tabulated,
+)
+from support.schemes import assert_same
+from support.systems import water
 
 import openmm_geomint as g
-
-CUTOFF, EDGE, SIZE = 0.7, 1.6, 64
-RNG = np.random.default_rng(1)
-START = (np.argwhere(np.ones((4, 4, 4))) + 0.3 * RNG.random((SIZE, 3))) * EDGE / 4
-# One pair lies so near to the cutoff that the probes take it across.
-START[21] = START[0] + 0.9999 * CUTOFF * np.ones(3) / 3**0.5
-TYPES = np.arange(SIZE) % 2
-SIGMAS, EPSILONS = np.array([0.3, 0.34]), np.array([1.0, 0.5])
-TABLE = np.array([[1.0, 0.2], [0.2, 0.6]])
-
-
-def periodic(force):
-    system = openmm.System()
-    system.setDefaultPeriodicBoxVectors(*EDGE * np.eye(3))
-    for _ in TYPES:
-        system.addParticle(40)
-    force.setNonbondedMethod(force.CutoffPeriodic)
-    force.setCutoffDistance(CUTOFF)
-    system.addForce(force)
-    return system
-
-
-def native(tail=False, offset=False):
-    """The System, and the sigma and epsilon of each pair."""
-    force, scale = openmm.NonbondedForce(), np.ones(SIZE)
-    force.setUseDispersionCorrection(tail)
-    for kind in TYPES:
-        force.addParticle(0, SIGMAS[kind], EPSILONS[kind])
-    force.addException(0, 1, 0, 1, 0)
-    if offset:
-        force.addGlobalParameter("growth", 0)
-        for i in range(0, SIZE, 4):
-            force.addParticleParameterOffset("growth", i, 0, 0, 1.0)
-            scale[i] = 3
-    sigma, epsilon = SIGMAS[TYPES], scale * EPSILONS[TYPES]
-    return periodic(force), (sigma + sigma[:, None]) / 2, np.sqrt(np.outer(epsilon, epsilon))
-
-
-def tabulated(tail=False, groups=False):
-    force = openmm.CustomNonbondedForce("growth*depth(k1, k2)*(s^2 - s)*2; s = (0.3/r)^6")
-    force.addTabulatedFunction("depth", openmm.Discrete2DFunction(2, 2, TABLE.ravel()))
-    force.addGlobalParameter("growth", 0)
-    force.addPerParticleParameter("k")
-    force.setUseLongRangeCorrection(tail)
-    for kind in TYPES:
-        force.addParticle([kind])
-    force.addExclusion(0, 1)
-    epsilon = TABLE[np.ix_(TYPES, TYPES)]
-    if groups:
-        force.addInteractionGroup(range(20), range(20, SIZE))
-        epsilon *= (np.arange(SIZE) < 20) != (np.arange(SIZE) < 20)[:, None]
-    return periodic(force), 0.3, epsilon
-
-
-def separations(x, edges):
-    d = x[:, None] - x
-    d -= edges * np.round(d / edges)
-    return d, np.linalg.norm(d, axis=2) + 1e9 * np.eye(len(x))
 
 
 @pytest.mark.parametrize(
@@ -84,10 +41,7 @@ def separations(x, edges):
 )
 def test_the_tensor_is_the_forces_virial_and_the_usual_tail(make, options):
     system, sigma, epsilon = make(**options)
-    d, r = separations(START, EDGE)
-    s, inside = (sigma / r) ** 6, r < CUTOFF
-    inside[0, 1] = inside[1, 0] = False
-    expected = np.einsum("ij,ija,ijb->ab", inside * 12 * epsilon * (2 * s * s - s) / r**2, d, d)
+    expected = forces_virial(sigma, epsilon)
     if options.get("tail"):
         s = (sigma / CUTOFF) ** 6
         each = 16 * math.pi / 3 * CUTOFF**3 * epsilon * (2 / 3 * s * s - s)
@@ -100,14 +54,12 @@ def test_the_tensor_is_the_forces_virial_and_the_usual_tail(make, options):
         context = context_for(each, openmm.VerletIntegrator(1), START)
         if "growth" in context.getParameters():
             context.setParameter("growth", 2)
-        with warnings.catch_warnings():
-            warnings.simplefilter("error" if each is not system else "ignore")
-            found = g.compute_pressure_tensor(context)._value * BAR * EDGE**3
+        found = g.compute_pressure_tensor(context)._value * BAR * EDGE**3
         misses.append(abs(found - expected).max())
         forces.append(plain(context.getState(forces=True).getForces(asNumpy=True)))
     assert_same(*forces, 0)
     # The central difference is off by the square of its step.
-    assert misses[0] < 1e-4 * abs(expected).max() + 0.02 < misses[1] / 20
+    assert max(misses) < 1e-4 * abs(expected).max() + 0.02
 
 
 def test_so_it_is_for_rigid_water_with_pme():
@@ -146,14 +98,13 @@ def test_so_it_is_for_rigid_water_with_pme():
     )
     for _ in range(2):
         context = context_for(system, openmm.VerletIntegrator(1), x)
-        with warnings.catch_warnings(record=True):
-            found.append(g.compute_pressure_tensor(context)._value)
+        found.append(g.compute_pressure_tensor(context)._value)
         expected = virial - arms.T @ plain(context.getState(forces=True).getForces(asNumpy=True))
         g.shift_cutoffs(system := copy.deepcopy(system))
     before, after = abs(np.array(found) - expected / 1.5**3 / BAR).max(axis=(1, 2))
-    print(f"largest miss: {before:.0f} bar as it is, and {after:.2f} bar shifted")
+    print(f"largest miss: {before:.2f} bar as it is, and {after:.2f} bar shifted")
     # The central difference alone is off by about 1 bar in water, by the square of its step.
-    assert after < 2 and before > 100
+    assert max(before, after) < 2
 
 
 def test_ljpme_and_the_reaction_field_have_no_jump_of_their_own():
@@ -189,20 +140,6 @@ def test_it_is_added_once_and_follows_a_change():
     system.getForce(0).setParticleParameters(0, 0, 0.3, 7)
     g.shift_cutoffs(system)
     assert system.getNumForces() == 2 and 7 in system.getForce(1).getParticleParameters(0)
-
-
-def many_body(energy):
-    force = openmm.CustomManyParticleForce(2, f"{energy}; r = distance(p1, p2)")
-    for _ in TYPES:
-        force.addParticle([])
-    return periodic(force)
-
-
-def custom(energy):
-    force = openmm.CustomNonbondedForce(energy)
-    for _ in TYPES:
-        force.addParticle([])
-    return periodic(force)
 
 
 @pytest.mark.parametrize("make", [custom, many_body])
@@ -261,41 +198,12 @@ def test_a_jump_that_it_cannot_treat_is_refused_by_name():
     nested.addForce(variable)
     for system, name in (
         (many_body("1/r^6"), "CustomManyParticleForce"),
-        (nested, "inside a CustomCV"),
+        (nested, "inside the CustomCV"),
     ):
         count = system.getNumForces()
         with pytest.raises(ValueError, match=name):
             g.shift_cutoffs(system)
         assert system.getNumForces() == count
-
-
-def mtk(**options):
-    return lambda system: g.MTKIntegrator(system, 150, 300, 0.002, barostat_time=1.5, **options)
-
-
-RUNS = {
-    "mtk": mtk(),
-    "respa": lambda s: mtk(respa=g.split_forces(s, bonded=2))(s),
-    "every-step": lambda s: mtk(respa=g.split_forces(s, bonded=2), **PAPER)(s),
-    "with_barostat": lambda s: g.with_barostat(
-        s, openmm.NoseHooverIntegrator(150, 1, 0.002), g.MTKBarostat(300, time=1.5)
-    ),
-}
-
-
-def run(name, steps=120, regroup=False, **platform):
-    system, _, _ = native()
-    bond = openmm.HarmonicBondForce()
-    bond.addBond(0, 1, 0.4, 100)
-    system.addForce(bond)
-    g.shift_cutoffs(system)
-    if regroup:
-        system.getForce(2).setForceGroup(0)
-    integrator = RUNS[name](system)
-    context = context_for(system, integrator, START, **platform)
-    context.setVelocities(0.2 * np.sin(np.arange(3 * SIZE)).reshape(-1, 3))
-    integrator.step(steps)
-    return context
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -340,32 +248,3 @@ def test_only_the_probes_evaluate_it_unless_openmms_barostat_needs_it(kind, back
     integrator.step(100)
     # Five moves of two probes each, and with_barostat measures no error among them.
     assert len(calls) == 10 if kind in RUNS else len(calls) > 100
-
-
-@pytest.mark.parametrize(
-    ("tail", "cell", "warns"),
-    [(False, "isotropic", True), (True, "semi-isotropic", True), (True, "isotropic", False)],
-)
-def test_a_barostat_warns_once_where_the_jump_matters(tail, cell, warns):
-    system = native(tail)[0]
-    integrator = g.MTKIntegrator(system, 150, 300, 0.002, cell=cell)
-    context = context_for(system, integrator, START, 150)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        integrator.step(1)
-        context.reinitialize(preserveState=True)
-        integrator.step(1)
-        g.compute_pressure_tensor(context)
-    assert ["shift_cutoffs" in str(w.message) for w in caught] == [True] * warns
-
-
-@pytest.mark.filterwarnings("error")
-def test_a_solvated_protein_gets_no_warning():
-    system, start = peptide("amber14-all.xml", "amber14/tip3p.xml")
-    for force in system.getForces():
-        if isinstance(force, openmm.NonbondedForce):
-            force.setUseSwitchingFunction(False)
-    integrator = g.MTKIntegrator(system, 300, 1, 0.002)
-    context = context_for(system, integrator, start, 300, "CPU")
-    integrator.step(1)
-    assert np.isfinite(g.compute_pressure_tensor(context)._value).all()

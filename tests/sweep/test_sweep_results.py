@@ -22,7 +22,6 @@ from openmm_geomint import (
 )
 from openmm_geomint.sweep import StatePoint, read_state_point, storage
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*is tied to fixed places")
 MASSES = np.array([10, 12, 14, 16])
 SHORT_CHAIN = {"chain_length": 1, "chain_stages": 1}
 

@@ -1,5 +1,6 @@
 """Potentials and parameters that would silently give a wrong result."""
 
+import contextlib
 import warnings
 
 import numpy as np
@@ -37,9 +38,9 @@ def use(how, system):
 
 @needs_python_force
 @pytest.mark.parametrize("how", ["strided", "every-step", "compute_pressure"])
-def test_an_energy_that_is_rounded_coarsely_warns_and_others_do_not(how):
+def test_an_energy_that_is_rounded_coarsely_is_refused_and_others_are_not(how):
     for rounding in ROUNDINGS.values():
-        with pytest.warns(UserWarning, match="rounded to single precision"):
+        with pytest.raises(g.SimulationError, match=r"single precision.*virial_force"):
             use(how, learned(rounding))
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -62,10 +63,9 @@ def test_that_holds_on_a_lattice_where_no_force_acts(precision):
     system = periodic_system([40] * 108, box(inner)[0, 0])
     force = system.getForce(system.addForce(openmm.PythonForce(potential)))
     force.setUsesPeriodicBoundaryConditions(True)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    refusal = pytest.raises(g.SimulationError, match="single precision")
+    with refusal if precision is np.float32 else contextlib.nullcontext():
         g.compute_pressure(context_for(system, openmm.VerletIntegrator(1), model.positions))
-    assert len(caught) == (precision is np.float32)
 
 
 def with_parameter(name):
