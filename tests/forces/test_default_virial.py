@@ -180,6 +180,7 @@ def test_it_ignores_a_force_that_is_not_integrated(loud, backend):
     recorded = copy.copy(system.getForce(0))
     recorded.setForceGroup(5)
     system.addForce(recorded)
+    system.addForce(openmm.CMMotionRemover())
     if loud:
         g.shift_cutoffs(system)
     context = start(system)
