@@ -5,6 +5,7 @@ include it. The device back end reads it from faint Forces in the run's own Cont
 else reads it from a second Context that holds only the shifts, and leaves the System alone.
 """
 
+import contextlib
 import copy
 import weakref
 from dataclasses import dataclass
@@ -173,6 +174,8 @@ def note_update(context: openmm.Context, source: openmm.Force) -> None:
         # With two alike, it is unknown which is this Force's. The corrections make up for that.
         if len(alike) == 1:
             shift.copy_values_to(alike[0])
-            alike[0].updateParametersInContext(context)
+            # The Context may have been made before the call of shift_cutoffs.
+            with contextlib.suppress(openmm.OpenMMException):
+                alike[0].updateParametersInContext(context)
     for correction in _CORRECTIONS.get(context, ()):
         correction.follow(context, source)

@@ -127,6 +127,16 @@ def scale_depths(force, factor):
         force.setParticleParameters(i, charge, sigma, factor * epsilon)
 
 
+def test_a_context_from_before_shift_cutoffs_can_still_be_updated():
+    system, _, _ = native()
+    context = context_for(system, openmm.VerletIntegrator(1), START)
+    before = potential(context)
+    g.shift_cutoffs(system)
+    scale_depths(system.getForce(0), 2)
+    system.getForce(0).updateParametersInContext(context)
+    assert potential(context) == pytest.approx(2 * before)
+
+
 def test_two_contexts_of_one_system_keep_their_own_parameters(backend):
     system, sigma, epsilon = native()
     contexts = start(system), start(system)
