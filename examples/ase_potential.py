@@ -53,6 +53,9 @@ model(state)
 velocities = state.getVelocities(asNumpy=True).value_in_unit(nanometer / picosecond)
 atoms.set_velocities(velocities * units.nm / (1000 * units.fs))
 theirs = -atoms.get_stress(voigt=False, include_ideal_gas=True) / units.bar
+# Ours includes the kT/V of the centre of mass, which the CMMotionRemover holds still.
+kT = 2 * atoms.get_kinetic_energy() / (3 * (len(atoms) - 1))
+theirs += np.eye(3) * kT / atoms.get_volume() / units.bar
 ours = compute_pressure_tensor(context) / bar
 print(f"The pressure tensor, in bar:\n{ours.round(1)}")
 print(f"Its elements and ASE's differ by {np.abs(ours - theirs).max():.2g} bar at most.")

@@ -75,6 +75,8 @@ def averages(split, n):
         volume = bonds.getPeriodicBoxVolume() / units.volume
         temperature = integrator.computeSystemTemperature() / units.temperature
         pressure = compute_pressure(context, scaling="atoms") / units.pressure
+        # The paper's pressure has no share for a centre of mass that is held still.
+        pressure -= (3 * ATOMS - integrator.degrees_of_freedom) * temperature / (3 * volume)
         fast = (integrator.degrees_of_freedom * temperature + np.sum(x * forces)) / (3 * volume)
         unshifted = unshifted_pair_energy(x, volume ** (1 / 3))
         return {

@@ -203,10 +203,7 @@ def test_a_crystal_under_three_pressures_has_them_as_its_mean_stresses():
     context = context_for(system, integrator, start, COLD / K_B)
 
     def observe():
-        # The centre of mass carries no momentum.
-        return compute_pressure_tensor(context)._value.diagonal() + COLD / BAR / np.linalg.det(
-            box(context)
-        )
+        return compute_pressure_tensor(context)._value.diagonal()
 
     for axis, column, target in zip(
         "xyz", sample(integrator, observe, 600, 35, 3000).T, targets, strict=True
