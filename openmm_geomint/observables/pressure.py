@@ -10,7 +10,8 @@ from openmm import unit
 from openmm_geomint.box import shapes
 from openmm_geomint.box.cell import RectangularOnly
 from openmm_geomint.box.checks import is_isotropic
-from openmm_geomint.box.correction import Correction, Purpose, correction_for
+from openmm_geomint.box.correction import Correction, Purpose, correction_for, note_rebuilt
+from openmm_geomint.box.faint import faint_shifts
 from openmm_geomint.box.host import HostCell
 from openmm_geomint.box.lasting import check_lasting_jumps
 from openmm_geomint.box.lattice import HOW_TO_TILT, tiltable
@@ -86,13 +87,15 @@ def compute_pressure_tensor(context: openmm.Context, *, scaling: str = "molecule
     """
     facts = _facts(context, "compute_pressure_tensor")
     bodies = bodies_of(facts, scaling)
-    correction = correction_for(context, Purpose.of(facts, applied_groups(context), False))
+    purpose = Purpose.of(facts, applied_groups(context), isotropic=False)
+    correction = correction_for(context, purpose)
     # Shears first, so that a box that cannot tilt costs no evaluation.
     strains = list(shapes.components("flexible", "", facts.dimensions).values())[::-1]
     try:
         virials, forces = _virials(context, facts, bodies, correction, strains)
     except RectangularOnly:
-        virials, forces = _virials(_tiltable_twin(context), facts, bodies, correction, strains)
+        twin = _tiltable_twin(context, facts, purpose)
+        virials, forces = _virials(twin, facts, bodies, correction_for(twin, purpose), strains)
     lower = np.tensordot(virials, strains, axes=1)
     # No strain of OpenMM's box gives the upper triangle. It differs by the torques on the bodies.
     positions = read_positions(context)
@@ -172,9 +175,9 @@ def _facts(context: openmm.Context, caller: str) -> SystemFacts:
     return facts
 
 
-def _tiltable_twin(context: openmm.Context) -> openmm.Context:
+def _tiltable_twin(context: openmm.Context, facts: SystemFacts, purpose: Purpose) -> openmm.Context:
     """A second Context in the same state. It is kept for as long as its forces stay the same."""
-    mask = applied_groups(context)
+    mask = purpose.applied
     state = context.getState(positions=True, parameters=True, forces=True, groups=mask)
     forces = plain(state.getForces(asNumpy=True))
     with contextlib.suppress(KeyError, openmm.OpenMMException):
@@ -191,8 +194,16 @@ def _tiltable_twin(context: openmm.Context) -> openmm.Context:
     integrator = openmm.VerletIntegrator(1)
     integrator.setIntegrationForceGroups(mask)
     cure = f"Give the default box a tiny tilt before you build the Context: {HOW_TO_TILT}."
-    with second_context("The pressure tensor of a rectangular box", cure), tiltable(system):
+    # With the shifts in it, the correction needs no third Context.
+    correction = Correction(system, purpose)
+    with (
+        second_context("The pressure tensor of a rectangular box", cure),
+        tiltable(system),
+        faint_shifts(system, correction.shifts, facts.groups | facts.energy_groups) as faint,
+    ):
         twin = openmm.Context(system, integrator, context.getPlatform(), settings_of(context))
+    correction.faint = faint
+    note_rebuilt(twin, correction)
     _TWINS[context] = twin
     twin.setState(state)
     return twin

@@ -120,3 +120,22 @@ def test_a_force_of_the_box_alone():
     context = context_for(system, openmm.VerletIntegrator(1), [[0, 0, 0]])
     expected = -np.array([[6, 0, 0], [0, 0, 14], [0, 14, 40]]) / 8 / BAR
     assert_same(compute_pressure_tensor(context)._value, expected, 1e-4)
+
+
+@pytest.mark.slow
+def test_on_opencl_it_builds_one_context_however_far_the_molecules_are(monkeypatch):
+    system, _, near = small_water(method=app.PME)
+    images = np.random.default_rng(1).normal(0, 20, (len(near) // 3, 3)).round()
+    start = near + 1.25 * np.repeat(images, 3, axis=0)
+    integrator = openmm.VerletIntegrator(0.0005)
+    context = context_for(system, integrator, start, 300, "OpenCL", Precision="mixed")
+    built = []
+    construct = openmm.Context.__init__
+    monkeypatch.setattr(openmm.Context, "__init__", lambda *args: built.append(construct(*args)))
+    for _ in range(3):
+        integrator.step(2)
+        found = compute_pressure_tensor(context)._value
+    assert len(built) == 1
+    reference = context_for(copy.deepcopy(system), openmm.VerletIntegrator(1), start)
+    reference.setState(context.getState(positions=True, velocities=True))
+    assert_same(found, compute_pressure_tensor(reference)._value, 20)
