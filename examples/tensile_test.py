@@ -23,18 +23,14 @@ crystal = models.lennard_jones_fluid(500, density=1.0, temperature=0.3, cutoff=2
 
 
 def simulate(**cell):
-    # The sides must keep up with the pull, so the piston moves more often than by default.
-    integrator = MTKIntegrator(
-        crystal.system, TEMPERATURE, 0 * bar, TIMESTEP, barostat_interval=10, **cell
-    )
+    integrator = MTKIntegrator(crystal.system, TEMPERATURE, 0 * bar, TIMESTEP, **cell)
     platform = Platform.getPlatformByName("CPU")
     return app.Simulation(crystal.topology, crystal.system, integrator, platform)
 
 
 relaxing = simulate()
 relaxing.context.setPositions(crystal.positions)
-# Half of this goes into the potential energy of a lattice.
-relaxing.context.setVelocitiesToTemperature(2 * TEMPERATURE, 1)
+relaxing.context.setVelocitiesToTemperature(TEMPERATURE, 1)
 relaxing.step(1000)
 
 simulation = simulate(cell="anisotropic", fixed_axes="z")

@@ -46,18 +46,22 @@ class Time:
 
     factor: float = 1.0
     symbol: str = "dt"
+    steps: int = 0
+    """If the symbol is an interval that the run chooses, the most time steps that it has."""
 
     def __mul__(self, factor: float) -> "Time":
-        return Time(self.factor * factor, self.symbol)
+        return replace(self, factor=self.factor * factor)
 
     def __truediv__(self, divisor: float) -> "Time":
-        return Time(self.factor / divisor, self.symbol)
+        return replace(self, factor=self.factor / divisor)
 
     def __str__(self) -> str:
         return self.symbol if self.factor == 1 else f"({self.factor!r}*{self.symbol})"
 
     def in_words(self) -> str:
         """As a paper would write it. A variable holds the time of one turn of a loop."""
+        if self.steps:
+            return Time(self.factor * self.steps).in_words()
         symbol = "dt" if self.symbol == "dt" else "h"
         if 0 < self.factor < 1 and math.isclose(parts := 1 / self.factor, round(parts)):
             return f"{symbol}/{round(parts)}"

@@ -41,6 +41,9 @@ class Flow(Propagator):
         self.variables = tuple(self.variables)
         if not all(isinstance(variable, Variable) for variable in self.variables):
             raise TypeError(f"variables must be Variable objects, but got {self.variables!r}.")
+        self._refuse_notes()
+
+    def _refuse_notes(self) -> None:
         for target, expression in self.updates.items():
             for name in {target, *expressions.names(expression)}:
                 if name.startswith("_"):
@@ -63,6 +66,13 @@ class Flow(Propagator):
         builder.declare(*self.variables)
         for target, expression in self.updates.items():
             builder.assign(target, expressions.substitute(expression, {"t": str(t)}))
+
+
+class FlowWithNotes(Flow):
+    """A flow of the package's own, whose expressions may read a Builder's notes."""
+
+    def _refuse_notes(self) -> None:
+        pass
 
 
 @dataclass

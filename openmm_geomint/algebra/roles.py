@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from openmm_geomint.algebra.pacing import StridePolicy, ThermostatInterval
 from openmm_geomint.inputs.system import Array
 
 
@@ -14,6 +15,8 @@ class ReferenceCell(NamedTuple):
     """The variables that hold its lower triangle. They are all zero until it is chosen."""
     referred_to: Callable[[Array, Array], dict[str, float]]
     """The method's variables, given a reference cell and the present box."""
+    when_chosen: dict[str, float]
+    """The variables that stop the method from replacing a reference cell that the script chose."""
 
 
 class Response(NamedTuple):
@@ -41,5 +44,11 @@ class Roles:
     """Whether the script left the kind of cell to the barostat."""
     ideal_work: str | None = None
     """The variable that books the ideal gas's work, if a strain leaves the velocities alone."""
+    stride_policy: StridePolicy | None = None
+    """What chooses the stride, if that is a value of the run."""
+    thermalises: bool = False
+    """Whether a start that is not thermal gets its velocities redrawn."""
+    thermostat_interval: ThermostatInterval | None = None
+    """How the thermostat's interval is chosen, if that is a value of the run."""
     copies_of_a_bath: int = 1
     """How many of a particle's axes store the same per-DOF bath."""

@@ -15,7 +15,8 @@ STRESSES = {
     for pair in ("xx", "yy", "zz", "xy", "xz", "yz")
 }
 DRIVEN = tuple(f"_ramp_strain_{name}" for name in ELEMENTS)
-DRIVE = ("_ramp_strain_steps", "_ramp_strain_left", "_ramp_strain_made", *DRIVEN)
+STRAIN_STEPS_LEFT = "_ramp_strain_left"
+DRIVE = ("_ramp_strain_steps", STRAIN_STEPS_LEFT, "_ramp_strain_made", *DRIVEN)
 """The steps of a driven strain, those that are left, the share that is made, and its elements."""
 
 

@@ -14,6 +14,7 @@ from openmm_geomint.compiler.program import Program
 from openmm_geomint.runtime.compiled import Compiled, handle_on
 from openmm_geomint.runtime.energy import potential
 from openmm_geomint.runtime.engine import Engine
+from openmm_geomint.runtime.pace import present_stride
 from openmm_geomint.runtime.steps import Steps, clock_stopped
 
 # The places of the two integrators in their CompoundIntegrator.
@@ -86,7 +87,8 @@ class InnerSteps(Steps):
         finally:
             made = read_count(context) - first
             ramp_left = max(0, self._store[RAMP_STEPS] - made)
-            self._store.write(self._counters, [(phase + made) % len(self._plan), ramp_left])
+            stride = present_stride(self._program, self._store)
+            self._store.write(self._counters, [(phase + made) % stride, ramp_left])
 
     @contextlib.contextmanager
     def paused(self, context: openmm.Context, draws: bool = True) -> Iterator[None]:

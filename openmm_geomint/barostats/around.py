@@ -18,6 +18,7 @@ from openmm_geomint.algebra.builder import FREEZE_ADAPTATION, Builder, Time
 from openmm_geomint.algebra.combinators import Composite, RandomStride, Stride
 from openmm_geomint.algebra.expressions import substitute
 from openmm_geomint.algebra.host import Action
+from openmm_geomint.algebra.pacing import WARM_UP_HEAT
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.algebra.statements import Builtin, Statement, actions
 from openmm_geomint.algebra.variables import BOX_EDGES, Variable
@@ -106,7 +107,8 @@ class _Audited(Composite):
         builder.call(_Potential(stencil), due, outputs=(potential, *edges))
         box = dict(zip(BOX_EDGES, edges, strict=True), volume="*".join(edges))
         shares = (substitute(variable.energy, box) for variable in builder.variables.values())
-        return builder.let(" + ".join([potential, *(f"({share})" for share in shares)]))
+        total = " + ".join([potential, *(f"({share})" for share in shares)])
+        return builder.let(f"{total} - {WARM_UP_HEAT}")
 
 
 @dataclass(frozen=True)

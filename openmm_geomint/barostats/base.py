@@ -10,15 +10,26 @@ import openmm
 from openmm import unit
 
 from openmm_geomint.algebra.builder import Builder
-from openmm_geomint.algebra.combinators import MOST_INTERVAL, RandomStride, Stride, Trotter
+from openmm_geomint.algebra.combinators import (
+    MOST_INTERVAL,
+    RandomStride,
+    Stride,
+    Together,
+    Trotter,
+)
+from openmm_geomint.algebra.pacing import PRESENT_STRIDE
 from openmm_geomint.algebra.parts import Part
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.algebra.variables import Variable
+from openmm_geomint.barostats.material import material_of
+from openmm_geomint.barostats.pace import NOTES as PACE_NOTES
+from openmm_geomint.barostats.pace import SHORT_STRIDE, Pace, PacedMove
 from openmm_geomint.barostats.piston.coupling import Coupling, PistonKick, Steps, StrainAtSpeed
 from openmm_geomint.barostats.piston.loads import Load
 from openmm_geomint.barostats.piston.mass import CHECKS, TunePiston
 from openmm_geomint.barostats.piston.piston import Piston
 from openmm_geomint.barostats.piston.stress import Stress
+from openmm_geomint.barostats.piston.warm_up import LimitPiston
 from openmm_geomint.box import shapes
 from openmm_geomint.box.stencil import DEFAULT_STRAIN_STEP
 from openmm_geomint.inputs.bodies import SCALINGS
@@ -39,9 +50,13 @@ from openmm_geomint.inputs.system import SystemFacts, is_barostat
 
 DEFAULT_TIME = 1.0
 DEFAULT_INTERVAL = 20
-# For a cell of one component, and of more. Simulation makes 10 steps at a time, and a call that
-# ends beside a move costs an evaluation, so the moves in their middles miss the multiples of 10.
-_LONG_INTERVALS = 50, 90
+# The stride of a settled box, by the number of the cell's components, each of which costs two force
+# evaluations. A move then adds 2 to 12% to the steps' evaluations, or for chains 3 to 12%.
+# Simulation makes 10 steps at a time, and a call that ends beside a move costs an evaluation, so
+# these are odd multiples of 10, whose middles miss the ends of those calls.
+_LONG_STRIDES = {1: 50, 2: 90}
+_LONG_STRIDES_FOR_CHAINS = {1: 30, 2: 30, 3: 50}
+_LONGEST_STRIDE = 90
 
 
 @dataclass
@@ -59,11 +74,13 @@ class Barostat(Part, ABC):
     time
         The barostat's time constant tau (ps).
     interval
-        The number of time steps for each move of the box. The built-in barostats take 50, or 90 for
-        a cell of several components. With a given time or mass, and for other barostats, it is 20.
+        The number of time steps for each move of the box. By default the built-in barostats take 10
+        while the box travels, and 30 to 90 once it has settled. With a given time or mass, and for
+        other barostats, it is 20.
     scaling
-        "molecules" scales their centres, and "atoms" scales each atom. "auto" scales atoms if
-        `interval` is 1 and nothing is constrained.
+        "molecules" scales their centres, "clusters" those of the groups that constraints join, and
+        "atoms" each atom. "auto" takes molecules, but the smallest bodies for coarse-grained chains
+        and polymers under the default interval, and atoms if `interval` is 1 without constraints.
     strain_step
         The step of the central difference that gives the virial.
     cell
@@ -93,7 +110,7 @@ class Barostat(Part, ABC):
     counts_centre: ClassVar[bool] = False
     """Without `mtk`, whether they are also scaled for a centre of mass that is held still."""
     strides_far: ClassVar[bool] = False
-    """Whether its default stride is a long one."""
+    """Whether it can choose its own stride, which takes an inertia that follows the stride."""
 
     def __post_init__(self) -> None:
         self.fixed_axes = shapes.read_fixed_axes(self.shape, self.fixed_axes)
@@ -128,12 +145,26 @@ class Barostat(Part, ABC):
 
     @property
     def stride(self) -> int:
-        """The number of time steps for each move of the box."""
+        """The number of time steps for each move of the box, or the most if it chooses them."""
         if not self.chooses_stride:
             return self.interval or DEFAULT_INTERVAL
-        for_one, for_several = _LONG_INTERVALS
-        several = len(shapes.components(self.shape, self.fixed_axes)) > 1
-        return for_several if several else for_one
+        return _LONG_STRIDES.get(self._components, _LONGEST_STRIDE)
+
+    @property
+    def _components(self) -> int:
+        return max(1, len(shapes.components(self.shape, self.fixed_axes)))
+
+    def stride_for(self, facts: SystemFacts, period: int = 1) -> int:
+        """The stride once the box has settled, for time steps that repeat after `period`."""
+        if self.chooses_stride and material_of(facts).of_chains:
+            shorter = _LONG_STRIDES_FOR_CHAINS.get(self._components, _LONGEST_STRIDE)
+            if shorter % period == 0:
+                return shorter
+        return self.stride
+
+    def with_stride(self, facts: SystemFacts, stride: int) -> "Barostat":
+        """This barostat with a fixed stride, but with the other choices that it would have made."""
+        return replace(self, interval=stride, scaling=self.scaling_for(facts))
 
     def following(self, system: openmm.System) -> "Barostat":
         """This barostat with the cell of the System's idle Monte Carlo one, if it has no cell."""
@@ -166,14 +197,31 @@ class Barostat(Part, ABC):
 
     def scheme(self, builder: Builder, steps: Steps) -> Propagator:
         """The particles' `steps` and the box's moves together."""
-        coupling = self.couple(builder, steps)
+        stride = self.stride_for(builder.facts, steps.shortest_period)
+        pace = self._pace(builder.facts, steps, stride)
+        if pace:
+            pace.declare(builder)
+        coupling = self.couple(builder, steps, PRESENT_STRIDE if pace else str(stride))
         draws_before = builder.draws
         move = self.move(builder, coupling)
+        if pace:
+            move = PacedMove(move, coupling, pace, self.followers(coupling))
         parts = move.parts if isinstance(move, Trotter) else (move,)
         kind = RandomStride if builder.draws > draws_before else Stride
-        return steps.around(kind, Trotter(*coupling.virial.take_kick, *parts), self.stride)
+        return steps.around(kind, Trotter(*coupling.virial.take_kick, *parts), stride)
 
-    def couple(self, builder: Builder, steps: Steps) -> Coupling:
+    def _pace(self, facts: SystemFacts, steps: Steps, long: int) -> Pace | None:
+        """The policy for the stride, unless that is fixed. A move stands between whole periods."""
+        if not self.chooses_stride or long % (2 * steps.period):
+            return None
+        short = math.lcm(SHORT_STRIDE, 2 * steps.shortest_period)
+        return Pace(short, long, facts.dimensions)
+
+    def followers(self, coupling: Coupling) -> dict[str, int]:
+        """If it `strides_far`: the power of the stride that each of its variables goes as."""
+        return {}
+
+    def couple(self, builder: Builder, steps: Steps, stride: str) -> Coupling:
         """Declare the targets, and return what `move` has to work with."""
         facts = builder.facts
         builder.holds_box = not shapes.components(self.shape, self.fixed_axes, facts.dimensions)
@@ -185,8 +233,10 @@ class Barostat(Part, ABC):
             facts, scaling, self.strain_step, self.shape, fixed, self.mtk, self.counts_centre
         )
         builder.declare(*self.load.variables)
+        # With or without a policy, so that data saved at any stride loads at any other.
+        builder.notes |= PACE_NOTES | self.load.notes
         steps = replace(steps, temperature=self._target(builder, steps.temperature))
-        return Coupling(builder, type(self).__name__, piston, self.load, steps)
+        return Coupling(builder, type(self).__name__, piston, self.load, steps, stride)
 
     def _target(self, builder: Builder, shared: Variable | None) -> Variable | None:
         """The variable with the barostat's kT. `shared` is the thermostat's, if there is one."""
@@ -214,6 +264,8 @@ class Barostat(Part, ABC):
         """The kind of body whose centres follow the box."""
         if self.scaling != "auto":
             return self.scaling
+        if self.chooses_stride and material_of(facts).yields_within:
+            return "clusters" if facts.constrained else "atoms"
         return "atoms" if self.interval == 1 and not facts.constrained else "molecules"
 
 
@@ -261,6 +313,8 @@ class PistonBarostat(BarostatWithMass):
     def move(self, builder: Builder, coupling: Coupling) -> Propagator:
         tune = self.declare_piston(builder, coupling)
         bath = self.bath(builder, coupling)
+        if builder.roles.stride_policy and coupling.temperature:
+            bath = Together(LimitPiston(coupling), bath)
         return Trotter(StrainAtSpeed(coupling), PistonKick(coupling, tune), bath)
 
     def declare_piston(self, builder: Builder, coupling: Coupling) -> TunePiston:
@@ -269,7 +323,6 @@ class PistonBarostat(BarostatWithMass):
         target = coupling.temperature
         kT = target.name if target else repr(ROOM_KT)
         first_kT = target.initial if target else ROOM_KT
-        mass_over_kT = piston.inertia * self.tau**2
         # Only a mass that comes from a given time is proportional to the temperature.
         mass_power = 1 if self.time else 0
         # The measure of a flexible cell is counted once, with one of the momenta.
@@ -284,11 +337,15 @@ class PistonBarostat(BarostatWithMass):
                 temperature_power=(1 + mass_power) / 2,
             )
             builder.declare(momentum)
-        first_mass = self.mass or mass_over_kT * first_kT
+        first_mass = self.mass or piston.inertia * self.tau**2 * first_kT
         builder.declare(Variable("piston_mass", first_mass, temperature_power=mass_power))
         builder.declare(*map(Variable, (*CHECKS, "box_volume", "box_lag")))
-        nominal = repr(self.mass) if self.mass else f"{mass_over_kT!r}*{kT}"
-        return TunePiston(piston, nominal, self.chooses_inertia, self.stride, kT)
+        from_time = f"{piston.inertia * self.tau**2!r}*{kT}"
+        nominal = repr(self.mass) if self.mass else from_time
+        return TunePiston(piston, nominal, self.chooses_inertia, coupling.stride, kT)
+
+    def followers(self, coupling: Coupling) -> dict[str, int]:
+        return {"piston_mass": 2} | dict.fromkeys(coupling.momenta, 1)
 
 
 def _read_load(cell: str, pressure: Quantity, surface_tension: Quantity | None) -> Load:

@@ -11,7 +11,7 @@ half way along the noise too narrow, by the stride over 2 tau. The work of the p
 """
 
 import math
-from dataclasses import KW_ONLY, InitVar, dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 from openmm import unit
@@ -52,14 +52,10 @@ class CellRescaling(Barostat):
 
     _: KW_ONLY
     compressibility: Quantity | None = None
-    # Scripts and saved integrators may pass this as None.
-    mass: InitVar[None] = None
 
     strides_far = True
 
-    def __post_init__(self, mass: None = None) -> None:  # noqa: RUF033 (pickles lack it)
-        if mass is not None:
-            raise ValueError("CellRescaling has no mass. Give it a time.")
+    def __post_init__(self) -> None:
         super().__post_init__()
         self.compressibility = optional_positive(
             "compressibility", self.compressibility, unit.bar**-1
@@ -74,17 +70,24 @@ class CellRescaling(Barostat):
         piston = coupling.piston
         noises = {name: builder.noise(f"noise_{name}") for name in coupling.components}
         beta = (self.compressibility or _WATER_COMPRESSIBILITY) / BAR
-        inertia = f"{piston.dimensions**2 * self.tau / (2 * beta)!r}*{self.stride}*dt"
+        pace = builder.roles.stride_policy
+        # A stride that the policy has shortened shortens tau as much.
+        time = f"({self.tau / pace.long!r}*{coupling.stride})" if pace else repr(self.tau)
+        inertia = f"{piston.dimensions**2 / (2 * beta)!r}*{time}*{coupling.stride}*dt"
         tune = _Tune(
             piston,
             inertia,
             self.chooses_inertia,
-            self.stride,
+            coupling.stride,
             coupling.kT,
             time=self.tau,
+            longest=pace.long if pace else self.stride,
             softens=self.compressibility is None,
         )
         return _Move(coupling, tune, noises)
+
+    def followers(self, coupling: Coupling) -> dict[str, int]:
+        return {"cell_inertia": 2}
 
 
 @dataclass
@@ -120,10 +123,15 @@ class _Move(Propagator):
 
 @dataclass(frozen=True)
 class _Tune(TunePiston):
-    """That piston's mass is ``cell_inertia`` times the volume, and grows in proportion to tau."""
+    """Sets the inertia as that of a piston whose mass is ``cell_inertia`` times the volume.
+
+    That mass is proportional to tau. `time` is tau at the stride `longest`.
+    """
 
     time: float
+    longest: int
     softens: bool
+    """Whether the compressibility is the default one, which may be raised."""
     mass_variable = "cell_inertia"
 
     @property
@@ -133,14 +141,16 @@ class _Tune(TunePiston):
     @property
     def turn(self) -> float:
         """The midpoints are exact at any stable step, so a long stride need not slow the volume."""
-        return min(1, super().turn * math.sqrt(max(1, self.interval / DEFAULT_INTERVAL)))
+        return min(1, super().turn * math.sqrt(max(1, self.longest / DEFAULT_INTERVAL)))
 
     def _nominal(self, given: float, at: Tuning) -> float:
         """A material is at least as compressible as its response to a sudden strain says."""
         if not self.softens:
             return given
-        calm = at.kT * (at.stride / _MOST_NOISE) ** 2
-        return min(given, max(at.stiffness * at.stride * self.time / 2, calm) / at.per_mass)
+        time = self.time * at.steps / self.longest
+        for_stiffness = at.stiffness * at.duration * time / 2
+        for_noise = at.kT * (at.duration / _MOST_NOISE) ** 2
+        return min(given, max(for_stiffness, for_noise) / at.per_mass)
 
     def _rescalings(self, factor: float) -> dict[str, float]:
         return {f"_half_step_{name}": 1 / factor for name in self.piston.strains}
@@ -148,7 +158,7 @@ class _Tune(TunePiston):
     def _per_mass(self, volume: float) -> float:
         return volume
 
-    def _too_light(self, mass: float, safe: float, kT: float) -> SimulationError:
+    def _too_light(self, mass: float, safe: float, at: Tuning) -> SimulationError:
         return SimulationError(
             "The cell is rescaled too fast for this material, and the box would blow up. Use "
             f"barostat_time={self.time * safe / mass:.2g} ps, a smaller compressibility, or no "

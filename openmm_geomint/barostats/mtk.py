@@ -7,15 +7,19 @@ from typing import Any
 from openmm import unit
 
 from openmm_geomint.algebra import combinators
-from openmm_geomint.algebra.builder import Builder
+from openmm_geomint.algebra.builder import FREEZE_ADAPTATION, Builder, Time
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.algebra.respa import Level
 from openmm_geomint.barostats.base import PistonBarostat
 from openmm_geomint.barostats.mtk_every_step import every_step
+from openmm_geomint.barostats.pace import BATH_TIME
 from openmm_geomint.barostats.piston.coupling import Coupling, Steps
 from openmm_geomint.barostats.piston.stirring import stirring
+from openmm_geomint.barostats.piston.warm_up import LimitChain
 from openmm_geomint.inputs.quantities import BAR, Quantity, count, number
 from openmm_geomint.thermostats.chain import MOST_SUBSTEPS, Chain, read_links
+
+CHAIN_TIME = "_piston_chain_time"
 
 _SPLIT_NEEDS = (
     "pressure_split belongs to every-step MTK, which needs an isotropic cell, barostat_interval=1,"
@@ -33,8 +37,8 @@ class MTKBarostat(PistonBarostat):
     Parameters
     ----------
     time
-        tau (ps), which sets W = (dN + d) kT tau^2 and Q' = kT tau^2. By default it is 1 ps, and
-        W is raised as far as the measured stiffness of the material requires.
+        tau (ps), which sets W = (dN + d) kT tau^2 and Q' = kT tau^2. By default it is 1 ps. W is
+        then raised as far as the material's stiffness requires, and Q' as far as the stride does.
     mass, chain_masses
         W and Q'1, Q'2, ... (kJ/mol ps^2), instead of `time`.
     chain_length, chain_substeps, chain_stages
@@ -76,12 +80,24 @@ class MTKBarostat(PistonBarostat):
         piston = coupling.piston
         length, masses = read_links(self.chain_length, self.chain_masses)
         kinetic = " + ".join(f"p_{name}*{piston.velocity(name)}" for name in piston.strains)
-        chain = Chain("xi", kinetic, len(piston.strains), length, self.tau, masses, kT=coupling.kT)
+        chooses_time = self.time is None and masses is None and self.interval != 1
+        builder.note(CHAIN_TIME, self.tau)
+        time = CHAIN_TIME if chooses_time else self.tau
+        dof = len(piston.strains)
+        chain = Chain("xi", kinetic, dof, length, time, masses, kT=coupling.kT, strided=True)
         builder.declare(*chain.variables)
         scaled = dict.fromkeys(coupling.momenta, 1)
         flow = chain.propagator(scaled, self.chain_substeps, self.chain_stages)
-        stirs = stirring(piston.weights, chain)
-        return combinators.Named("piston chain", combinators.Trotter(*stirs, flow))
+        bath: Propagator = combinators.Trotter(*stirring(piston.weights, chain), flow)
+        if chooses_time:
+            bath = combinators.Together(*self._upkeep(builder, chain), bath)
+        return combinators.Named("piston chain", bath)
+
+    def _upkeep(self, builder: Builder, chain: Chain) -> list[Propagator]:
+        """What a chain needs before each update, if its time is not given."""
+        if builder.roles.stride_policy is None:
+            return [_SetChainTime(chain, repr(self.tau))]
+        return [_SetChainTime(chain, BATH_TIME), LimitChain(chain)]
 
     def scheme(self, builder: Builder, steps: Steps) -> Propagator:
         """Strides, or with the settings of Tuckerman et al. (2006) their every-step scheme."""
@@ -90,7 +106,7 @@ class MTKBarostat(PistonBarostat):
         scales_atoms = self.scaling_for(builder.facts) == "atoms"
         as_published = self.interval == 1 and scales_atoms and self.shape == "isotropic"
         if as_published and particles and thermostat:
-            coupling = self.couple(builder, steps)
+            coupling = self.couple(builder, steps, "1")
             tune = self.declare_piston(builder, coupling)
             pressures = self._pressures(particles.levels)
             bath = self.bath(builder, coupling)
@@ -116,6 +132,22 @@ class MTKBarostat(PistonBarostat):
             parts = [f"{share!r}*pressure" for share in shares]
         rest = " - ".join(["pressure", *parts])
         return dict(zip(levels, [*parts, rest], strict=True))
+
+
+@dataclass
+class _SetChainTime(Propagator):
+    """Gives the chain the time `wanted`, an expression. Each link keeps its kinetic energy."""
+
+    chain: Chain
+    wanted: str
+
+    def advance(self, builder: Builder, t: Time) -> None:
+        frozen = builder.note(FREEZE_ADAPTATION)
+        time = builder.let(f"select({frozen}, {CHAIN_TIME}, {self.wanted})")
+        growth = builder.let(f"{time}/{CHAIN_TIME}")
+        for momentum in self.chain.momenta:
+            builder.assign(momentum, f"{momentum}*{growth}")
+        builder.assign(CHAIN_TIME, time)
 
 
 def _read_split(split: Any, pressure: float) -> str | dict[int, float] | None:

@@ -74,7 +74,7 @@ class AndersenPiston(BarostatWithMass):
             *map(Variable, (*CHECKS, "box_volume")),
         )
         nominal = f"{piston.inertia * self.tau**2!r}*kT"
-        tune = _Tune(piston, nominal, self.chooses_inertia, self.stride, "kT", self.mass)
+        tune = _Tune(piston, nominal, self.chooses_inertia, coupling.stride, "kT", self.mass)
         # Nothing is at the centre, so that the kick on either side of it is a half.
         return Trotter(_Grow(piston), _Kick(coupling, tune), Together())
 

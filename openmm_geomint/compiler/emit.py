@@ -13,6 +13,7 @@ import openmm
 from openmm_geomint.algebra.builder import GROUP, SKIP_OPENING
 from openmm_geomint.algebra.expressions import for_any_device, substitute
 from openmm_geomint.algebra.flows import force_name
+from openmm_geomint.algebra.pacing import BATH_STEPS, PRESENT_STRIDE
 from openmm_geomint.algebra.statements import Assign, Block, Builtin, Loop, Statement, Sum, rename
 from openmm_geomint.algebra.variables import Target
 from openmm_geomint.compiler.passes.joining import Ending
@@ -197,6 +198,8 @@ def emit(program: Program, integrator: openmm.CustomIntegrator) -> None:
 
     kicks = program.stencil.kicks if program.stencil and program.stencil.joined else ()
     if len(program.segments) > 1 and program.self_contained:
+        if interval := program.roles.thermostat_interval:
+            add([Assign(BATH_STEPS, interval.expression(program.period))])
         add([Assign("_segment", _segment_in_phase(program))])
     if joints := program.joints:
         with when("{_skip_opening} + step(-1 - {_segment}) = 0"):
@@ -242,7 +245,9 @@ def _counters(program: Program) -> Iterator[Assign]:
     yield Assign(SKIP_OPENING, "step(_permit - 2)")
     yield Assign("_permit", "max(0, _permit - 1)")
     yield Assign("_ramp_steps", "max(0, _ramp_steps - 1)")
-    if program.period > 1:
+    if program.roles.stride_policy:
+        yield Assign("_phase", f"(_phase + 1)*step({PRESENT_STRIDE} - 2 - _phase)")
+    elif program.period > 1:
         yield Assign("_phase", f"(_phase + 1)*step({program.period - 2} - _phase)")
     if len(segment_cycle(program.plan)) > 1 and not program.self_contained:
         yield Assign("_segment", _segment_in_phase(program))
@@ -251,6 +256,11 @@ def _counters(program: Program) -> Iterator[Assign]:
 def _segment_in_phase(program: Program) -> str:
     """Lets one call from Python run steps of several kinds."""
     cycle = segment_cycle(program.plan)
+    if program.roles.thermostat_interval:
+        plain = cycle[0]
+        thermal = cycle[len(cycle) // 2]
+        within = f"_phase - {BATH_STEPS}*floor((_phase + 0.5)/{BATH_STEPS})"
+        return f"select(2*({within}) + 1 - {BATH_STEPS}, {plain}, {thermal})"
     within = f"_phase - {len(cycle)}*floor((_phase + 0.5)/{len(cycle)})"
     return " + ".join(f"{i}*delta({within} - {at})" for at, i in enumerate(cycle) if i) or "0"
 

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import openmm
 
+from openmm_geomint.algebra import pacing
 from openmm_geomint.algebra.builder import BAROSTAT_OFF, FREEZE_ADAPTATION, SETTING, Builder, Time
 from openmm_geomint.algebra.combinators import require_propagator
 from openmm_geomint.algebra.expressions import RANDOM
@@ -199,6 +200,8 @@ def compile_for(
     require_propagator("scheme", scheme, stride=True)
     validate.check_system(facts)
     builder = Builder(facts, joins)
+    for name in pacing.NOTES:
+        builder.note(name)
     with builder.capture() as body:
         builder.apply(scheme, Time())
     if FREEZE_ADAPTATION in builder.notes:

@@ -92,7 +92,7 @@ def _check_assignment(statement: Assign, builder: Builder) -> None:
 
 def _check_shares(name: str, builder: Builder) -> None:
     variable = builder.variables[name]
-    known = {"volume", *BOX_EDGES} | {
+    known = {"volume", *BOX_EDGES, *builder.notes} | {
         other.name for other in builder.variables.values() if variable.per_dof or not other.per_dof
     }
     if variable.per_dof:

@@ -1,4 +1,4 @@
-"""The bodies whose centres follow the box: atoms, or whole molecules."""
+"""The bodies whose centres follow the box: atoms, clusters that constraints join, or molecules."""
 
 import copy
 import weakref
@@ -9,7 +9,7 @@ import numpy as np
 from openmm_geomint.inputs.quantities import choice
 from openmm_geomint.inputs.system import Array, SystemFacts
 
-SCALINGS = ("atoms", "molecules")
+SCALINGS = ("atoms", "clusters", "molecules")
 
 
 class Bodies:
@@ -23,15 +23,17 @@ class Bodies:
         choice("scaling", scaling, SCALINGS)
         if scaling == "atoms" and facts.constrained:
             raise ValueError(
-                "scaling='atoms' would stretch this System's constraints. Use scaling='molecules'."
+                "scaling='atoms' would stretch this System's constraints. Use scaling='molecules', "
+                "or 'clusters' for the groups that constraints join."
             )
         self.scaling = scaling
         size = len(facts.masses)
         whole = np.concatenate(
             [facts.constraints, facts.sites, facts.shells, _frozen_together(facts)]
         )
-        labels = components(size, whole) if scaling == "atoms" else _molecules(facts, whole)
-        self._labels = labels
+        labels = _molecules(facts, whole) if scaling == "molecules" else components(size, whole)
+        self.labels = labels
+        """The number of each particle's body."""
         self._slots = (3 * labels[:, None] + np.arange(3)).ravel()
         self._moves = None if facts.masses.all() else (facts.masses > 0)[:, None]
         anchored = np.bincount(labels, facts.frozen) > 0
@@ -58,19 +60,19 @@ class Bodies:
         samples. With three atoms or fewer they give the centre of mass.
         """
         atoms = np.flatnonzero(self._weights)
-        atoms = atoms[np.argsort(self._labels[atoms], kind="stable")]
-        sizes = np.bincount(self._labels[atoms])
+        atoms = atoms[np.argsort(self.labels[atoms], kind="stable")]
+        sizes = np.bincount(self.labels[atoms])
         edges = (np.cumsum(sizes) - sizes)[:, None] + (sizes[:, None] * np.arange(4) + 2) // 3
         picks = atoms[(edges[:, :-1] + edges[:, 1:] - 1) // 2]
         thirds = np.searchsorted(edges[:, 1:].ravel(), np.arange(len(atoms)), side="right")
         shares = np.bincount(thirds, self._weights[atoms, 0], picks.size).reshape(-1, 3)
-        return picks[self._labels], shares[self._labels]
+        return picks[self.labels], shares[self.labels]
 
     @cached_property
     def sampled(self) -> "Bodies":
         """The same bodies with the centres of their `samples`, which a GPU can work out."""
         picks, shares = self.samples
-        sizes = np.bincount(self._labels)[self._labels, None]
+        sizes = np.bincount(self.labels)[self.labels, None]
         weights: Array = np.bincount(picks.ravel(), (shares / sizes).ravel(), len(picks))
         twin = copy.copy(self)
         twin._weights = weights[:, None]
@@ -86,7 +88,7 @@ class Bodies:
 
     def spread(self, vectors: Array) -> Array:
         """Hand each body's vector to all of its particles."""
-        return vectors if self._single_atoms else vectors.take(self._labels, axis=0)
+        return vectors if self._single_atoms else vectors.take(self.labels, axis=0)
 
     def _add_up(self, vectors: Array) -> Array:
         if self._single_atoms:

@@ -39,6 +39,7 @@ FAST = (
     openmm.CustomExternalForce,
     openmm.AmoebaTorsionTorsionForce,
 )
+_SAMPLED_BONDS = 1000
 _TERMS = (("Bond", 2), ("Angle", 3), ("Torsion", 4))
 _PAIRWISE = (openmm.NonbondedForce, openmm.CustomNonbondedForce, openmm.GBSAOBCForce)
 
@@ -65,6 +66,8 @@ class SystemFacts:
     """Pairs of particles, at least one of them massive."""
     bonds: Array
     """Pairs of particles joined by a bond that does not cross the periodic boundary."""
+    bond_stiffness: float
+    """k r0^2 of a typical harmonic bond (kJ/mol), or 0 if there is none."""
     links: Array
     """If any atom is frozen, pairs of particles that share a constraint or any bonded term."""
     sites: Array
@@ -161,6 +164,7 @@ def read_system(system: openmm.System, dimensions: int = 3) -> SystemFacts:
         masses=masses,
         constraints=constraints[masses[constraints].any(axis=1)],
         bonds=_pairs([pair for force in model for pair in _bonds(force)]),
+        bond_stiffness=_bond_stiffness(model),
         links=_pairs([pair for link in links for pair in pairwise(link)]),
         sites=_pairs([(i, site.getParticle(0)) for i, site in sites]),
         shells=_pairs([pair for force in nested for pair in _shells(force)]),
@@ -281,6 +285,18 @@ def _bonds(force: openmm.Force) -> list[Any]:
     harmonic = isinstance(force, openmm.HarmonicBondForce)
     get = raw.HarmonicBondForce_getBondParameters if harmonic else type(force).getBondParameters
     return [get(force, i)[:2] for i in range(force.getNumBonds())]
+
+
+def _bond_stiffness(forces: list[openmm.Force]) -> float:
+    """The median of a sample, since a large System has too many bonds to read twice."""
+    found = []
+    for force in forces:
+        if isinstance(force, openmm.HarmonicBondForce):
+            bonds = force.getNumBonds()
+            for i in range(0, bonds, 1 + bonds // _SAMPLED_BONDS):
+                _, _, length, k = raw.HarmonicBondForce_getBondParameters(force, i)
+                found.append(k * length**2)
+    return float(np.median(found)) if found else 0.0
 
 
 def with_inner_forces(force: openmm.Force) -> Iterator[openmm.Force]:

@@ -152,7 +152,7 @@ def with_barostat(
         Any integrator with a thermostat and a fixed step, not yet in a Context. Give the Context
         the returned integrator instead.
     barostat
-        A pressure (bar), for a LangevinPiston that moves once in 50 steps, or a LangevinPiston,
+        A pressure (bar), for a LangevinPiston with its default settings, or a LangevinPiston,
         an MTKBarostat or a CellRescaling with any cell.
     temperature
         The thermostat's (K), if the integrator has no ``getTemperature``.
@@ -169,7 +169,7 @@ def with_barostat(
     >>> context = model.create_context(integrator)
     >>> integrator.step(100)
     >>> integrator.move_error().samples
-    2
+    4
     """
     require_system(system, "with_barostat(system, integrator, barostat)")
     if isinstance(integrator, Common):

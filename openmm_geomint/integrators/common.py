@@ -60,11 +60,31 @@ class Common(Accessors):
         self._runtime.controls.switch_barostat(bool(active))
 
     @property
+    def barostat_interval(self) -> int:
+        """The number of time steps for each move of the box, at present."""
+        self._require_barostat("barostat_interval")
+        return self._runtime.controls.stride
+
+    @property
+    def box_settled(self) -> bool:
+        """Whether the box has stopped travelling, and no ramp or strain is under way.
+
+        The material may still be relaxing at its own pace.
+        """
+        if not self.program.roles.stride_policy:
+            raise AttributeError(
+                "Only a barostat that chooses its own stride has box_settled. Leave out its "
+                "interval, time and mass."
+            )
+        return self._runtime.controls.box_settled
+
+    @property
     def reference_cell(self) -> quantities.Quantity:
         """The box vectors, as rows, from which the strain is measured under a pressure tensor.
 
-        By default they are the box at the barostat's first move. They are saved with the run, but
-        once the script has set them, no load changes them. The conserved energy does not jump.
+        By default they are the box when it first settles, and until then, or if the stride is
+        fixed, the box at the barostat's first move. They are saved with the run, but once the
+        script has set them, no load changes them. The conserved energy does not jump.
         """
         self._require_reference_cell()
         box = read_box(self._runtime.context())
@@ -158,9 +178,9 @@ class Common(Accessors):
             raise ValueError(f"There is no variable {name!r}. There are: {', '.join(known)}.")
         return known[name]
 
-    def _require_barostat(self) -> None:
+    def _require_barostat(self, attribute: str = "barostat_active") -> None:
         if BAROSTAT_OFF not in self.program.notes:
-            raise AttributeError("This integrator has no barostat, so no barostat_active.")
+            raise AttributeError(f"This integrator has no barostat, so no {attribute}.")
 
     def _require_reference_cell(self) -> None:
         if not self.program.roles.reference_cell:

@@ -12,7 +12,7 @@ from openmm_geomint.thermostats.groups import Groups
 
 _TARGETS = {"Temperature": "K", "Pressure": "bar", "SurfaceTension": "bar nm", "Friction": "/ps"}
 # The line begins with the present values of these, and the last describes another integrator.
-_SHOWN = ("temperature", "pressure", "surface_tension", "guest")
+_SHOWN = ("temperature", "pressure", "surface_tension", "guest", "automatic")
 # What the fields that have no default usually hold.
 _USUAL = (None, "middle")
 

@@ -3,8 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from openmm_geomint.algebra.builder import Builder, Time
 from openmm_geomint.algebra.combinators import MOST_INTERVAL, Composite, Stride, require_propagator
+from openmm_geomint.algebra.pacing import REDRAWS_LEFT, THERMOSTAT_INTERVALS, UNEXAMINED
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.algebra.respa import as_pairs, read_levels
 from openmm_geomint.barostats.base import Barostat
@@ -16,8 +19,6 @@ from openmm_geomint.thermostats.placement import POSITIONS, Particles
 
 # A thermostat's stride doubles the program, which more levels than these make large already.
 _MOST_STRIDED_LEVELS = 3
-# Beside a barostat. Each action of a thermostat makes a GPU wait for the kinetic energy.
-_LONG_INTERVALS = 25, 15
 
 
 def require_barostat(barostat: object) -> Barostat | None:
@@ -37,6 +38,9 @@ class Dynamics(Composite):
     thermostat_position: str
     bias_group: int | None = None
     thermostat_interval: int = 1
+    automatic: bool = False
+    """Whether the thermostat's interval is the default one. The run then shortens it at need, and
+    thermalises a start that the thermostat could not."""
 
     def __post_init__(self) -> None:
         require_barostat(self.barostat)
@@ -47,10 +51,8 @@ class Dynamics(Composite):
             require_propagator("thermostat", self.thermostat)
         if self.bias_group is not None:
             self.bias_group = count("bias_group", self.bias_group, least=0, most=31)
-        levels = read_levels(self.respa)
-        self.respa = as_pairs(levels)
-        self.thermostat_interval = n = self._checked_interval()
-        self._particles = Particles(levels, self.thermostat, self.thermostat_position, n)
+        self.respa = as_pairs(read_levels(self.respa))
+        self.thermostat_interval = self._checked_interval()
 
     def default_interval(self, timestep: float) -> int:
         if not isinstance(self.thermostat, Thermostat | Groups):
@@ -58,11 +60,12 @@ class Dynamics(Composite):
         if self.thermostat_position != "middle" or len(self.respa or ()) > _MOST_STRIDED_LEVELS:
             return 1
         interval = self.thermostat.default_interval(timestep)
-        if not self.barostat:
+        if not self.barostat or interval == 1:
             return interval
-        longest = 1.001 * self.thermostat.response_time / timestep * (interval == 5)
-        choices = (*(n for n in _LONG_INTERVALS if n <= longest), interval, 1)
-        return next(n for n in choices if self.barostat.stride % n == 0)
+        # Each action of a thermostat makes a GPU wait, so beside a barostat it acts more seldom.
+        most = 1.001 * self.thermostat.longest_wait / timestep
+        longer = [n for n in THERMOSTAT_INTERVALS if interval < n <= most]
+        return next(n for n in (*longer, interval, 1) if self.barostat.stride % n == 0)
 
     def _checked_interval(self) -> int:
         n = count("thermostat_interval", self.thermostat_interval, most=MOST_INTERVAL)
@@ -93,13 +96,36 @@ class Dynamics(Composite):
             thermostat.check_barostat()
 
     def advance(self, builder: Builder, t: Time) -> None:
-        scheme: Propagator = self._particles
+        interval = self.thermostat_interval
+        if self.automatic and self.barostat:
+            stride = self.barostat.stride_for(builder.facts)
+            shorter = [n for n in THERMOSTAT_INTERVALS if n < interval]
+            interval = next(n for n in (interval, *shorter) if stride % n == 0)
+        levels = read_levels(self.respa)
+        position = self.thermostat_position
+        particles = Particles(levels, self.thermostat, position, interval, self.automatic)
+        scheme: Propagator = particles
         if self.barostat:
-            scheme = self.barostat.scheme(builder, Steps.of(builder, self._particles))
+            scheme = self.barostat.scheme(builder, Steps.of(builder, particles))
         builder.apply(scheme, t)
+        if self._thermalises(builder):
+            builder.note(REDRAWS_LEFT, UNEXAMINED)
+            builder.roles.thermalises = True
+            builder.roles.when_settled[REDRAWS_LEFT] = 0
         builder.bias_group = self.bias_group
         if self.bias_group is not None:
             self._check_bias(builder)
+
+    def _thermalises(self, builder: Builder) -> bool:
+        """Whether the run redraws the velocities after a start that is not thermal."""
+        bath = self.thermostat
+        if not (self.automatic and isinstance(bath, Thermostat | Groups)):
+            return False
+        # The papers' forms have their thermostat at the ends, one link, or explicit masses.
+        usual = self.thermostat_position == "middle" and bath.response_time > 0
+        grouped = sum(len(group.atoms) for group in builder.groups)
+        holds_all = grouped in (0, np.count_nonzero(builder.facts.masses))
+        return usual and bath.only_scales and holds_all and "kT" in builder.variables
 
     def _check_bias(self, builder: Builder) -> None:
         if "kT" not in builder.variables:

@@ -41,6 +41,8 @@ class GeometricIntegrator(SchemeIntegrator):
         default it is 5 for a global chain, Langevin or stochastic rescaling in the middle whose
         time is ten steps or more, if that divides the barostat's interval and RESPA has at most
         three levels, and otherwise 1. Beside a barostat it is 25 or 15 if the time is that long.
+        The default also follows the stride and `setFriction`, and lets a thermostat that only
+        scales the velocities redraw them after a start from rest or from a minimum.
     respa
         [(force group, substeps), ...], as for OpenMM's MTSIntegrator.
     bias_group
@@ -77,9 +79,9 @@ class GeometricIntegrator(SchemeIntegrator):
         if isinstance(barostat, Barostat) and isinstance(system, openmm.System):
             barostat = barostat.following(system)
         scheme = rebuilt(Dynamics(thermostat, barostat, respa, thermostat_position, bias_group))
+        automatic = thermostat_interval is None
         if thermostat_interval is None:
-            thermostat_interval = scheme.default_interval(
-                positive("timestep", timestep, unit.picosecond)
-            )
-        scheme = replace(scheme, thermostat_interval=thermostat_interval)
+            step_size = positive("timestep", timestep, unit.picosecond)
+            thermostat_interval = scheme.default_interval(step_size)
+        scheme = replace(scheme, thermostat_interval=thermostat_interval, automatic=automatic)
         super().__init__(system, scheme, timestep, dimensions=dimensions)

@@ -125,7 +125,8 @@ class MTKIntegrator(GeometricIntegrator):
         configurations. "ends" puts it at both ends of the step.
     thermostat_interval
         The thermostat acts once in this odd number of steps. The default is 25 or 15 beside a
-        barostat and 5 without, or less if its time constant or the barostat's interval requires.
+        barostat and 5 without, or less if its time constant or the barostat's stride requires.
+        With the default, a start from rest or from a minimum is also thermalised.
     coupling
         "global" for one chain, "particle" for one on each particle, or "dof" for one on each degree
         of freedom. The last two take neither constraints nor a CMMotionRemover.
@@ -137,18 +138,21 @@ class MTKIntegrator(GeometricIntegrator):
     surface_tension
         The surface tension of a semi-isotropic cell, summed over the interfaces (bar nm).
     barostat_time
-        The piston's time constant (ps), which sets its mass. By default it is 1 ps, and the mass is
-        raised as far as the material's measured stiffness requires.
+        The piston's time constant (ps), which sets its mass. By default the mass follows the
+        stride and the material's measured stiffness.
     barostat_mass
         The piston's mass W (kJ/mol ps^2), instead of `barostat_time`.
     barostat_chain_masses
         The masses of the links of the piston's chain (kJ/mol ps^2).
     barostat_interval
-        The number of time steps for each move of the box. The default is 50, or 90 for a cell of
-        several components, or 20 if `barostat_time` or `barostat_mass` is given.
+        The number of time steps for each move of the box. By default it is 10 while the box
+        travels and 30 to 90 once it has settled, or 20 if `barostat_time` or `barostat_mass` is
+        given.
     scaling
-        "molecules" scales their centres with the box, and "atoms" scales each atom. "auto" scales
-        atoms if `barostat_interval` is 1 and nothing is constrained.
+        "molecules" scales their centres with the box, "clusters" those of the groups that
+        constraints join, and "atoms" each atom. "auto" takes molecules, but the smallest bodies for
+        coarse-grained chains and polymers under the default interval, and atoms if
+        `barostat_interval` is 1 and nothing is constrained.
     pressure_split
         How every-step MTK shares the pressure between the force groups of `respa`. "A" gives it all
         to the fastest. "B", the default, shares it in proportion to the substeps. {group: pressure}

@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import openmm
 
+from openmm_geomint.algebra.pacing import REDRAWS_LEFT
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.around.engine import InnerEngine
 from openmm_geomint.around.inner import InnerIntegrator
@@ -26,12 +27,15 @@ def finish_stride(integrator: Common) -> None:
     """End any ramp where it stands, and step on to the start of a stride."""
     store = runtime_of(integrator).compiled.store
     store[RAMP_STEPS] = 0
-    integrator.step(-int(store[PHASE]) % integrator.program.period)
+    # A move on the way may change the stride.
+    while steps := -int(store[PHASE]) % runtime_of(integrator).controls.stride:
+        integrator.step(steps)
 
 
 def freeze_adaptation(integrator: Common) -> None:
     """Stop the scheme from adapting its settings, so that it is exactly reversible."""
     write_variables(integrator, dict.fromkeys(integrator.program.roles.freezes, 1))
+    write_variables(integrator, {REDRAWS_LEFT: 0})
 
 
 def take_as_settled(integrator: Common) -> None:

@@ -184,11 +184,13 @@ class GeometricMove(mcmc.MCMCMove):
         if barostat := getattr(scheme, "barostat", None):
             if self._follows_cell:
                 barostat = replace(barostat, cell=None).following(system)
-            changes["barostat"] = replace(barostat, interval=stride)
+            changes["barostat"] = barostat.with_stride(pattern.program.facts, stride)
         if longest := getattr(scheme, "thermostat_interval", 0):
             changes["thermostat_interval"] = next(
                 n for n in range(longest, 0, -2) if stride % n == 0
             )
+            # Each application starts from a sample, which no redraw must disturb.
+            changes["automatic"] = False
         if all(value == getattr(scheme, name) for name, value in changes.items()):
             return pattern
         return trials.with_scheme(pattern, system, replace(scheme, **changes))

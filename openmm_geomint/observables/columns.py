@@ -24,7 +24,11 @@ PRESSURE = "Pressure (bar)"
 TARGET_PRESSURE = "Target Pressure (bar)"
 TENSOR = {pair: f"Pressure {pair.upper()} (bar)" for pair in ("xx", "yy", "zz", "xy", "xz", "yz")}
 MOVE_ERROR = "Error of a Box Move (kT)"
+BAROSTAT_INTERVAL = "Barostat Interval (steps)"
+WARM_UP_HEAT = "Heat of the Warm-up (kJ/mole)"
 LOG_WEIGHT = "Log Weight"
+ADDED_LATER = (BAROSTAT_INTERVAL, WARM_UP_HEAT)
+"""The columns that the logs of earlier releases lack."""
 
 
 def energy_of(variable: str) -> str:

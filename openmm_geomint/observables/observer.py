@@ -111,6 +111,8 @@ class Observer:
             row |= dict(zip(columns.BOX.values(), box.diagonal(), strict=True))
         if hasattr(integrator, "move_error"):
             row[columns.MOVE_ERROR] = integrator.move_error().rms
+        if hasattr(integrator, "barostat_interval"):
+            row[columns.BAROSTAT_INTERVAL] = integrator.barostat_interval
         if hasattr(integrator, "log_weight"):
             row[columns.LOG_WEIGHT] = integrator.log_weight()
         row |= {columns.temperature_of(f"group{k}"): T for k, T in enumerate(of_groups)}
@@ -142,6 +144,7 @@ class Observer:
         energies = self.baths.energies()
         row = {columns.energy_of(name): value for name, value in energies.items()}
         row[columns.WORK] = View(self.integrator).work()
+        row[columns.WARM_UP_HEAT] = View(self.integrator).warm_up_heat()
         for p in self.baths.momenta:
             row[columns.temperature_of(p.name)] = self.baths.thermal_energy(p) / BOLTZMANN
         for k, group in enumerate(self.integrator.program.groups):

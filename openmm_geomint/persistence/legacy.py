@@ -11,10 +11,11 @@ import sys
 import types
 import zlib
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import openmm
 
+from openmm_geomint.algebra import pacing
 from openmm_geomint.algebra.builder import BAROSTAT_OFF
 from openmm_geomint.algebra.combinators import MOST_INTERVAL
 from openmm_geomint.algebra.targets import DRIVE
@@ -25,7 +26,25 @@ from openmm_geomint.errors import SimulationError
 from openmm_geomint.runtime.schedules import DrivenStrain, Ramp
 
 FORMATS = (1, 2, 3, FORMAT)
-_NOTES_SINCE_FORMAT_4: frozenset[str] = frozenset()
+_NOTES_SINCE_FORMAT_4 = frozenset(
+    {
+        *pacing.NOTES,
+        "_settled",
+        "_recent_work",
+        "_calm_moves",
+        "_calm_volume",
+        "_driven_fast",
+        "_recent_change",
+        "_last_stride",
+        "_piston_chain_time",
+        "_reference_is_provisional",
+    }
+)
+# A barostat that format 3 pickled holds each of its defaults as a subclass of a plain type.
+_CLASSES_OF_FORMAT_3 = {
+    "barostats.base": {"Unspecified": int, "UnspecifiedCell": str},
+    "barostats.langevin_piston": {"UnspecifiedFriction": float},
+}
 _DEFAULT_INTERVALS = (20, 25, 50, 90)
 _HIDDEN_GROUPS_OF_FORMAT_2 = "openmm_geomint hides "
 _MODULES_OF_FORMAT_1 = {
@@ -118,9 +137,17 @@ def hidden_groups(bare: openmm.CustomIntegrator) -> int | None:
 def settings_with_earlier_defaults(settings: str, version: int) -> set[str]:
     """What a state point's integrator may have had in format 2 or 3, from the same script."""
     texts = {_spelt_out(settings, interval) for interval in (20, 50, 90)}
+    texts = {earlier for text in texts for earlier in _with_fixed_thermostat_interval(text)}
     if version == 2:
         return {_with_intervals(text, n, k) for text in texts for n in (20, 25) for k in (1, 5)}
     return texts
+
+
+def upgraded_part(fields: dict[str, Any]) -> dict[str, Any]:
+    """One object of a saved recipe. In format 1, cell rescaling had a field for a mass."""
+    if fields.get("class") == "CellRescaling":
+        fields.pop("mass", None)
+    return fields
 
 
 def is_absent_from_digests(name: str, value: float) -> bool:
@@ -146,11 +173,13 @@ def could_be_run_of(
 
 
 def register_old_modules() -> None:
-    """Pickles of the first release name the modules of a package that is gone."""
+    """Let pickles find the modules and the classes that they name, and that are gone."""
     package = types.ModuleType("openmm_geomint.physics")
     sys.modules[package.__name__] = package
     for old, new in _MODULES_OF_FORMAT_1.items():
         sys.modules[f"{package.__name__}.{old}"] = importlib.import_module(f"openmm_geomint.{new}")
+    for module, classes in _CLASSES_OF_FORMAT_3.items():
+        vars(importlib.import_module(f"openmm_geomint.{module}")).update(classes)
 
 
 def _stride_in(
@@ -186,6 +215,15 @@ def _spelt_out(settings: str, interval: int) -> str:
     for name, value in defaults.items():
         settings = settings.replace(f'"{name}": null', f'"{name}": {value}')
     return settings
+
+
+def _with_fixed_thermostat_interval(settings: str) -> set[str]:
+    """Up to format 3 the thermostat's interval was fixed, and a default one could be longer."""
+    text = re.sub(r', "automatic": \w+', "", settings)
+    if '"automatic": true' not in settings:
+        return {text}
+    interval = r'("thermostat_interval": )\d+'
+    return {re.sub(interval, rf"\g<1>{n}", text) for n in pacing.THERMOSTAT_INTERVALS}
 
 
 def _with_intervals(text: str, barostat: int, thermostat: int) -> str:

@@ -97,10 +97,13 @@ def _load_run(runtime: Runtime, put: Callable[[], None], kind: str, may_fail: bo
         _require_same_scheme(found, program, kind)
         saved = legacy.upgraded(found, script, program, is_checkpoint)
         merged = merge(saved, script, program, is_checkpoint)
-        if saved[STRIDE] != script[STRIDE]:
+        same_strides = saved[STRIDE] == script[STRIDE]
+        if not same_strides:
             # The moves then fall on the same steps as in a run that always had this stride.
             merged.variables[PHASE] = context.getStepCount() % program.period
-        controls.adopt(merged.variables, merged.targets)
+        controls.adopt(merged.variables, merged.targets, same_strides)
+        if merged.has_new_schedule:
+            controls.note_schedules()
         if merged.keeps_reference_cell and reference_cell is not None:
             controls.set_reference_cell(context, reference_cell)
     runtime.bound().note_new_positions()

@@ -25,6 +25,8 @@ class Merged(NamedTuple):
     """The script's targets that replace the file's. The baths have to follow them."""
     keeps_reference_cell: bool
     """Whether the script's reference cell replaces the file's."""
+    has_new_schedule: bool
+    """Whether the script's ramp or strain replaces the file's."""
 
 
 def merge(saved: Variables, script: Variables, program: Program, is_checkpoint: bool) -> Merged:
@@ -40,6 +42,8 @@ def merge(saved: Variables, script: Variables, program: Program, is_checkpoint: 
     script_ramp = Ramp(script, targets)
     if continues and Ramp(run, targets).repeats(script_ramp):
         set_by_script = [name for name in set_by_script if name not in script_ramp.ramped]
+    schedules = [*Ramp(run, targets).variables, *DrivenStrain(run).variables]
+    before = [run[name] for name in schedules]
     _merge_ramps(run, script, targets, set_by_script)
 
     _merge_strains(run, script, continues, pins.Pins(run, targets))
@@ -49,7 +53,10 @@ def merge(saved: Variables, script: Variables, program: Program, is_checkpoint: 
         _copy([BAROSTAT_OFF], script, run)
 
     return Merged(
-        run, {name: script[name] for name in set_by_script}, pins.REFERENCE_CELL in pinned
+        run,
+        {name: script[name] for name in set_by_script},
+        keeps_reference_cell=pins.REFERENCE_CELL in pinned,
+        has_new_schedule=before != [run[name] for name in schedules],
     )
 
 

@@ -39,7 +39,7 @@ def read(xml: str) -> SavedIntegrator:
             f"This XML holds a {type(bare).__name__} that openmm_geomint did not make. "
             "Read it with XmlSerializer.deserialize."
         )
-    saved = json.loads(text)
+    saved = json.loads(text, object_hook=legacy.upgraded_part)
     legacy.require_known_format("integrator", saved["format"])
     return SavedIntegrator(bare, saved["integrator"], decode(saved["recipe"]))
 

@@ -175,7 +175,8 @@ class LogReporter(Reporter):
 
 
 def _difference(found: list[str], wanted: list[str]) -> str:
-    """A log goes on with or without the tilts, as it began."""
+    """A log goes on with or without the tilts and the newer columns, as it began."""
+    wanted = [name for name in wanted if name in found or name not in columns.ADDED_LATER]
     if (tilts := set(columns.TILT.values())).issubset(found) or tilts.isdisjoint(found):
         found = [name for name in found if name not in tilts]
         wanted = [name for name in wanted if name not in tilts]

@@ -14,7 +14,7 @@ from openmm_geomint.box.reading import is_gpu, mask_of, read_velocities
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.forces import virial
 from openmm_geomint.inputs.system import Array
-from openmm_geomint.runtime import advice, conflicts
+from openmm_geomint.runtime import advice, conflicts, thermalising
 from openmm_geomint.runtime.backends import Backend
 from openmm_geomint.runtime.compiled import Compiled
 from openmm_geomint.runtime.engine import Engine
@@ -126,6 +126,7 @@ class Binding:
         for barostat in self.idle_barostats:
             conflicts.require_same_cell(barostat, program)
             conflicts.require_same_targets(barostat, store)
+        thermalising.follow(context, self._compiled)
         conflicts.require_right_count(context, program, store)
         self.backend.check_helper(context)
         advice.check_pressure(context, self._compiled)

@@ -6,12 +6,13 @@ from collections.abc import Mapping
 import openmm
 
 from openmm_geomint.algebra.builder import BAROSTAT_OFF
+from openmm_geomint.algebra.pacing import WARM_UP_HEAT
 from openmm_geomint.algebra.roles import ReferenceCell
 from openmm_geomint.box.lattice import Triangle, matrix
 from openmm_geomint.box.reading import read_box
 from openmm_geomint.compiler.emit import PHASE, PINNED, TIMESTEP, WORK
 from openmm_geomint.inputs.system import Array
-from openmm_geomint.runtime import drive, pins
+from openmm_geomint.runtime import drive, pace, pins
 from openmm_geomint.runtime.binding import Binding
 from openmm_geomint.runtime.compiled import Compiled
 from openmm_geomint.runtime.engine import Engine
@@ -45,7 +46,7 @@ class Controls:
     def set_targets(self, values: Mapping[str, float]) -> None:
         """Set these targets, and end their ramps."""
         for name, value in values.items():
-            self._targets.move(name, value)
+            self._jump(name, value)
             self._ramp.release(name)
             self._pins.add(name)
             self._exchanges.note_setting()
@@ -72,6 +73,7 @@ class Controls:
         for name in ends:
             self._targets.require_movable(name)
         self._ramp.start(self._steps_in(duration), ends)
+        self.note_schedules()
         for name in ends:
             self._pins.add(name)
 
@@ -83,6 +85,29 @@ class Controls:
         steps = self._steps_in(duration)
         self._strain.start(steps if any(strain) else 0, strain)
         self._pins.add(pins.STRAIN)
+        self.note_schedules()
+
+    def note_schedules(self) -> None:
+        """Let the stride follow a ramp or a strain that is new to the run."""
+        drives = []
+        if self._ramp.left and self._ramp.ramped:
+            drives.append((self._ramp.left, 0.0))
+        if self._strain.left:
+            drives.append((self._strain.left, max(map(abs, self._strain.total))))
+        if drives:
+            pace.note_drives(self._program, self._store, drives)
+
+    @property
+    def box_settled(self) -> bool:
+        policy = self._program.roles.stride_policy
+        assert policy
+        self.follow_links()
+        return policy.has_settled(self._store) and not (self._ramp.left or self._strain.left)
+
+    @property
+    def stride(self) -> int:
+        self.follow_links()
+        return pace.present_stride(self._program, self._store)
 
     @property
     def driven_strain(self) -> Triangle:
@@ -105,6 +130,8 @@ class Controls:
             raise ValueError("fixed_axes holds the whole box, so there is no piston to switch on.")
         if active and self._strain.left:
             drive.require_held(self._program, self._strain.total)
+        if active and not self.barostat_active:
+            pace.note_change(self._program, self._store)
         self._store[BAROSTAT_OFF] = not active
         self._pins.add(pins.SWITCH)
 
@@ -117,6 +144,7 @@ class Controls:
         if any(values[name] != self._store[name] for name in self._reference.elements):
             with self._targets.booked(set(values)):
                 self._store.update(values)
+        self._store.update(self._reference.when_chosen)
         self._pins.add(pins.REFERENCE_CELL)
 
     def before_steps(self) -> None:
@@ -154,11 +182,14 @@ class Controls:
         self._follow_timestep()
         return self._store.values()
 
-    def adopt(self, variables: Mapping[str, float], targets: Mapping[str, float]) -> None:
+    def adopt(
+        self, variables: Mapping[str, float], targets: Mapping[str, float], same_strides: bool
+    ) -> None:
         """Take the variables of a loaded run, and then move it to these targets."""
         self._store.update(variables)
+        pace.note_load(self._program, self._store, same_strides)
         for name, value in targets.items():
-            self._targets.move(name, value)
+            self._jump(name, value)
         self.write_links()
 
     def orders(self) -> dict[str, float]:
@@ -189,17 +220,24 @@ class Controls:
 
     def rest_after_blow_up(self, context: openmm.Context) -> None:
         """Put the wrecked baths at rest, so that the script can retry from earlier particles."""
-        lasting = [PHASE, WORK]
+        lasting = [PHASE, WORK, WARM_UP_HEAT]
         if self._program.roles.reference_cell:
-            lasting += self._reference.elements
+            lasting += [*self._reference.elements, *self._reference.when_chosen]
         found = {name: self._store[name] for name in lasting}
         numbers = {name: value for name, value in found.items() if math.isfinite(value)}
         self.rest(context, self.orders() | numbers)
+        self._store[PHASE] %= self.stride
 
     @property
     def _reference(self) -> ReferenceCell:
         assert self._program.roles.reference_cell
         return self._program.roles.reference_cell
+
+    def _jump(self, target: str, value: float) -> None:
+        is_change = value != self._store[target]
+        self._targets.move(target, value)
+        if is_change:
+            pace.note_change(self._program, self._store)
 
     def _steps_in(self, duration: float) -> int:
         self._follow_timestep()

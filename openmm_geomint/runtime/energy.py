@@ -7,6 +7,7 @@ import numpy as np
 import openmm
 
 from openmm_geomint.algebra.expressions import evaluate, names
+from openmm_geomint.algebra.pacing import WARM_UP_HEAT
 from openmm_geomint.algebra.variables import BOX_EDGES, Variable
 from openmm_geomint.box.checks import is_isotropic
 from openmm_geomint.box.correction import Purpose, correction_for
@@ -43,6 +44,7 @@ def shares(
     for v in program.variables:
         if v.name in used:
             values[v.name] = store.get_per_dof(v.name)[moving] if v.per_dof else store[v.name]
+    values |= {name: store[name] for name in used & program.notes.keys()}
     found = {}
     for v in of:
         share = evaluate(getattr(v, kind), values)
@@ -66,7 +68,8 @@ def extended_energy(context: openmm.Context, compiled: Compiled) -> float:
     """What the conserved energy has besides K + U."""
     variables = shares("energy", compiled.program, compiled.store, context)
     correction = correction_for(context, purpose_of(compiled.program, compiled.groups.applied))
-    return sum(variables.values()) + correction.energy(context) - compiled.store[WORK]
+    put_in = compiled.store[WORK] + compiled.store[WARM_UP_HEAT]
+    return sum(variables.values()) + correction.energy(context) - put_in
 
 
 def conserved_energy(context: openmm.Context, compiled: Compiled) -> float:
@@ -78,13 +81,13 @@ def conserved_energy(context: openmm.Context, compiled: Compiled) -> float:
 def temperatures(context: openmm.Context, compiled: Compiled) -> list[float]:
     """The kinetic temperature of the whole System, and then that of each group."""
     program = compiled.program
-    kinetic = kinetic_energies(program, compiled.store, _velocities_at_the_bath(context, compiled))
+    kinetic = kinetic_energies(program, compiled.store, velocities_at_the_bath(context, compiled))
     parts = [(kinetic, float(program.facts.degrees_of_freedom))]
     parts += [(kinetic[group.atoms], group.dof) for group in program.groups]
     return [2 * float(part.sum()) / (dof * BOLTZMANN) for part, dof in parts]
 
 
-def _velocities_at_the_bath(context: openmm.Context, compiled: Compiled) -> Array:
+def velocities_at_the_bath(context: openmm.Context, compiled: Compiled) -> Array:
     """The velocities that a thermostat in the middle of the step saw, before the last kicks."""
     integrator = context.getIntegrator()
     program = compiled.program

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import weakref
 from collections.abc import Iterator, Sized
 
@@ -10,6 +11,7 @@ import openmm
 from openmm_geomint.box.lattice import BLOWN_UP
 from openmm_geomint.box.reading import read_count
 from openmm_geomint.errors import SimulationError
+from openmm_geomint.runtime import thermalising
 from openmm_geomint.runtime.binding import Binding
 from openmm_geomint.runtime.compiled import Compiled, share_cpp_object
 from openmm_geomint.runtime.controls import Controls
@@ -160,10 +162,11 @@ class Runtime:
         self, context: openmm.Context, binding: Binding, steps: int, signals: Sized
     ) -> int:
         """Make some of the steps, and return their number."""
+        wait = thermalising.follow(context, self.compiled)
         stair = self.controls.climb(context)
         first = read_count(context)
         try:
-            return binding.advance(context, int(min(steps, stair)), signals)
+            return binding.advance(context, int(min(steps, stair, wait)), signals)
         except openmm.OpenMMException as error:
             if not _has_blown_up(error):
                 raise
@@ -172,7 +175,10 @@ class Runtime:
                 raise
             raise SimulationError(f"{error} {BLOWN_UP}") from error
         finally:
-            self.controls.count_steps(read_count(context) - first)
+            made = read_count(context) - first
+            self.controls.count_steps(made)
+            if wait < math.inf:
+                thermalising.count(self.compiled.store, made)
 
 
 def _has_blown_up(error: openmm.OpenMMException) -> bool:

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Sized
+from collections.abc import Sequence, Sized
 from typing import NamedTuple
 
 import openmm
@@ -14,9 +14,10 @@ from openmm_geomint.box.lattice import Triangle
 from openmm_geomint.box.reading import read_timestep, read_triangle, read_velocities
 from openmm_geomint.compiler.emit import PHASE
 from openmm_geomint.compiler.program import Program
-from openmm_geomint.compiler.schedule import Task
+from openmm_geomint.compiler.schedule import Plan, Task
 from openmm_geomint.runtime.backends import Backend
 from openmm_geomint.runtime.interpreter import Move
+from openmm_geomint.runtime.pace import Intervals
 from openmm_geomint.runtime.steps import Steps
 from openmm_geomint.runtime.store import Store
 
@@ -41,8 +42,12 @@ class Stepper:
         self._store = store
         self._backend = backend
         self._steps = steps
-        self._moving = _phases(program, store) if program.stencil else []
-        self._still = [_Phase(None, None, None, _NEVER)] * program.period
+        self._intervals = Intervals(program, store)
+        plans = _plans(program)
+        self._moving = {n: _phases(plans[n], program, store) for n in plans if program.stencil}
+        """The steps of each stride that the run may take, by its length."""
+        self._still = {n: [_Phase(None, None, None, _NEVER)] * n for n in plans}
+        """The same, for a box that is held."""
         self._stage = ON_STEP
         """Where the velocities stand in the kick between two steps."""
         self._box: Triangle | None = None
@@ -78,24 +83,38 @@ class Stepper:
 
     def _run(self, context: openmm.Context, steps: int, signals: Sized) -> int:
         is_moving = self._moving and not self._store[BAROSTAT_OFF]
-        stride = self._moving if is_moving else self._still
+        strides = self._moving if is_moving else self._still
+        typical = self._intervals.update()
+        stride = strides[len(typical)]
         phase = int(self._store[PHASE]) % len(stride)
         made = 0
         if move := stride[phase].before:
             self._move(context, move)
+            typical, phase = self._after_move(len(stride), phase)
+            stride = strides[len(typical)]
         while True:
             n = 1 if signals else min(steps - made, stride[phase].reach, self._steps.most)
             made += n
             is_last_run = made == steps or bool(signals)
             last_step = stride[(phase + n - 1) % len(stride)]
             move = last_step.after if is_last_run else last_step.between
-            self._run_steps(context, phase, n, move.start if move else ON_STEP)
+            self._run_steps(context, typical[phase], n, move.start if move else ON_STEP)
             phase = (phase + n) % len(stride)
             if move:
                 self._move(context, move)
+                typical, phase = self._after_move(len(stride), phase)
+                stride = strides[len(typical)]
             if is_last_run:
                 self._kick_to(context, ON_STEP)
                 return made
+
+    def _after_move(self, stride: int, phase: int) -> tuple[Sequence[int], int]:
+        """The steps and the phase to go on with. A new stride is entered at its move."""
+        typical = self._intervals.update()
+        if len(typical) != stride:
+            phase = len(typical) // 2
+            self._store[PHASE] = phase
+        return typical, phase
 
     def _run_steps(self, context: openmm.Context, phase: int, n: int, end: float) -> None:
         """A move makes the kick between two steps, so the steps beside it leave their half out."""
@@ -130,14 +149,23 @@ class Stepper:
         self._box = box
 
 
-def _phases(program: Program, store: Store) -> list[_Phase]:
+def _plans(program: Program) -> dict[int, Plan]:
+    """For each stride that the run may take, as much of the plan as lies around its move."""
+    plans = {program.period: program.plan}
+    if policy := program.roles.stride_policy:
+        first = (policy.long - policy.short) // 2
+        plans[policy.short] = program.plan[first : first + policy.short]
+    return plans
+
+
+def _phases(plan: Plan, program: Program, store: Store) -> list[_Phase]:
     @functools.cache
     def move(block: Block) -> Move | None:
         return Move(block, store, program.live_across_segments) if block else None
 
-    period = program.period
-    befores = [_python_work(step[0]) for step in program.plan]
-    afters = [_python_work(step[-1]) for step in program.plan]
+    period = len(plan)
+    befores = [_python_work(step[0]) for step in plan]
+    afters = [_python_work(step[-1]) for step in plan]
     betweens = [afters[at] + befores[(at + 1) % period] for at in range(period)]
     steps_with_moves = [at for at in range(2 * period) if betweens[at % period]]
     phases = []

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 
 import openmm
 
+from openmm_geomint.algebra.pacing import WARM_UP_HEAT
 from openmm_geomint.algebra.variables import Variable
 from openmm_geomint.box.lattice import Triangle
 from openmm_geomint.box.reading import Groups, group_mask, read_groups, read_velocities
 from openmm_geomint.compiler.program import Program
+from openmm_geomint.inputs.system import Array
 from openmm_geomint.runtime import energy
 from openmm_geomint.runtime.compiled import Compiled, Recipe
 from openmm_geomint.runtime.runtime import is_ours, runtime_of
@@ -48,6 +50,10 @@ class View:
     def work(self) -> float:
         return self._runtime.controls.work()
 
+    def warm_up_heat(self) -> float:
+        """The energy that redraws of the velocities and limits on the piston have put in."""
+        return self._runtime.compiled.store[WARM_UP_HEAT]
+
     def driven_strain(self) -> Triangle:
         """The whole strain of the present or the last call to `deform`."""
         return self._runtime.controls.driven_strain
@@ -72,6 +78,10 @@ class View:
     def temperatures(self) -> list[float]:
         """The kinetic temperature of the whole System, and then that of each group."""
         return energy.temperatures(*self._now())
+
+    def thermal_velocities(self) -> Array:
+        """The velocities where the thermostat acts, which are those that are at its temperature."""
+        return energy.velocities_at_the_bath(*self._now())
 
     def _now(self) -> tuple[openmm.Context, Compiled]:
         """The Context and the program, with any change to a copy of the targets taken in."""

@@ -54,12 +54,23 @@ class Thermostat(Bath, Propagator):
 
     def default_interval(self, timestep: float) -> int:
         """Once in how many steps of this length (ps) it acts by default. The number must be odd."""
-        return 5 if self.response_time >= 9.995 * timestep else 1
+        seldom = self.response_time >= 9.995 * timestep and self.longest_wait >= 5 * timestep
+        return 5 if seldom else 1
 
     @property
     def response_time(self) -> float:
-        """In ps. It may act as seldom as once in this time. With 0 it acts at every step."""
+        """In ps. With 0 it acts at every step."""
         return 0.0
+
+    @property
+    def longest_wait(self) -> float:
+        """It may act as seldom as once in this time (ps)."""
+        return self.response_time
+
+    @property
+    def only_scales(self) -> bool:
+        """Whether it multiplies all velocities alike, and so cannot share energy among modes."""
+        return False
 
     def enter(self, builder: Builder, t: Time) -> None:
         if self.atoms is not None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import reduce
 
 from openmm_geomint.algebra.combinators import Repeat, Subdivide, SuzukiYoshida, Together, Trotter
-from openmm_geomint.algebra.flows import Flow
+from openmm_geomint.algebra.flows import FlowWithNotes
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.algebra.variables import Variable
 from openmm_geomint.inputs.quantities import BATH_MASS, Quantity, count, positive
@@ -47,20 +47,25 @@ class Chain:
     kinetic: str
     dof: int
     length: int
-    time: float
+    time: float | str
+    """tau: a number, or the variable that holds it."""
     explicit_masses: tuple[float, ...] | None
     copies: int | None = None
     kT: str = "kT"
+    strided: bool = False
+    """Whether one update may span the chain's time or more, as a piston's chain's does."""
 
     @property
     def masses(self) -> list[str]:
         if self.explicit_masses:
             return [repr(mass) for mass in self.explicit_masses]
+        if isinstance(self.time, str):
+            return [f"({n}*{self.time}^2*{self.kT})" for n in self._counts]
         return [f"({n * self.time**2!r}*{self.kT})" for n in self._counts]
 
     @property
     def velocities(self) -> list[str]:
-        return [f"{p}/{mass}" for p, mass in zip(self._momenta, self.masses, strict=True)]
+        return [f"{p}/{mass}" for p, mass in zip(self.momenta, self.masses, strict=True)]
 
     @property
     def warmth(self) -> str:
@@ -97,17 +102,19 @@ class Chain:
         masked: Callable[[str], str] = str,
     ) -> Propagator:
         """Tuckerman's 4.9. `scaled` gives the power of the friction that each variable feels."""
-        p, v, kinetic = self._momenta, self.velocities, self._kinetics[:-1]
+        p, v, kinetic = self.momenta, self.velocities, self._kinetics[:-1]
         G = [f"({k} - {n}*{self.kT})" for k, n in zip(kinetic, self._counts, strict=True)]
 
         def link(k: int) -> Propagator:
-            force = Flow({p[k]: f"{p[k]} + t*{masked(G[k])}"})
+            force = FlowWithNotes({p[k]: f"{p[k]} + t*{masked(G[k])}"})
             if k + 1 == self.length:
                 return force
-            return Trotter(Flow({p[k]: f"{p[k]}*exp(-t*{v[k + 1]})"}), force)
+            return Trotter(FlowWithNotes({p[k]: f"{p[k]}*exp(-t*{v[k + 1]})"}), force)
 
-        scale = Flow({name: f"{name}*exp(-{n}*t*{v[0]})" for name, n in scaled.items()})
-        move = Flow({eta: f"{eta} + t*{vk}" for eta, vk in zip(self._positions, v, strict=True)})
+        scale = FlowWithNotes({name: f"{name}*exp(-{n}*t*{v[0]})" for name, n in scaled.items()})
+        move = FlowWithNotes(
+            {eta: f"{eta} + t*{vk}" for eta, vk in zip(self._positions, v, strict=True)}
+        )
         links = [link(k) for k in reversed(range(self.length))]
         once = SuzukiYoshida(Trotter(*links, Together(scale, move)), stages)
         if self.copies is not None:
@@ -121,6 +128,9 @@ class Chain:
         acceleration = f"abs({first_force})/{Q[0]}"
         speeds = [f"(abs({v[0]}) + abs(t)*{acceleration})", *(f"abs({vk})" for vk in v[1:])]
         rates = [f"{gain}*{speed}" for gain, speed in zip(gains, speeds, strict=True)]
+        if self.strided:
+            # Even links that are at rest get up to speed in the chain's time.
+            rates.append(f"sqrt({self.kT}/{Q[-1]})" if self.explicit_masses else f"1/{self.time}")
         fastest = reduce(lambda a, b: f"max({a}, {b})", rates, f"sqrt({acceleration})")
         return f"{_SUBSTEPS_PER_RADIAN}*{fastest}"
 
@@ -129,13 +139,13 @@ class Chain:
         return [f"{self.name}{k + 1}" for k in range(self.length)]
 
     @property
-    def _momenta(self) -> list[str]:
+    def momenta(self) -> list[str]:
         return [f"p_{eta}" for eta in self._positions]
 
     @property
     def _kinetics(self) -> list[str]:
         """Twice the kinetic energy of what the chain holds, and then of each link."""
-        links = (f"{p}*{v}" for p, v in zip(self._momenta, self.velocities, strict=True))
+        links = (f"{p}*{v}" for p, v in zip(self.momenta, self.velocities, strict=True))
         return [self.kinetic, *links]
 
     @property

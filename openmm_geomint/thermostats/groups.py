@@ -53,6 +53,14 @@ class Groups(Composite):
     def response_time(self) -> float:
         return min(member.response_time for member in self.thermostats)
 
+    @property
+    def longest_wait(self) -> float:
+        return min(member.longest_wait for member in self.thermostats)
+
+    @property
+    def only_scales(self) -> bool:
+        return any(member.only_scales for member in self.thermostats)
+
     def default_interval(self, timestep: float) -> int:
         return min(member.default_interval(timestep) for member in self.thermostats)
 

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from openmm import unit
 
 from openmm_geomint.algebra.builder import SETTING, Builder, Time
+from openmm_geomint.algebra.pacing import MOST_DAMPING
 from openmm_geomint.algebra.variables import Variable
 from openmm_geomint.inputs.quantities import Quantity, positive
 from openmm_geomint.thermostats.base import Thermostat
@@ -46,6 +47,10 @@ class Langevin(Thermostat):
     @property
     def response_time(self) -> float:
         return float(1 / self.friction)
+
+    @property
+    def longest_wait(self) -> float:
+        return MOST_DAMPING * self.response_time
 
     def advance(self, builder: Builder, t: Time) -> None:
         builder.declare(Variable("heat", per_dof=True, energy="heat"))

@@ -65,6 +65,10 @@ class NoseHooverChain(Timed, Thermostat):
         # Local chains need no sum, and one link rings for so long that a stride could drive it.
         return self.tau if self.timed and self.coupling == "global" and self.length != 1 else 0.0
 
+    @property
+    def only_scales(self) -> bool:
+        return self.coupling == "global"
+
     def advance(self, builder: Builder, t: Time) -> None:
         chain = self._chain(builder.facts)
         builder.declare(*chain.variables)

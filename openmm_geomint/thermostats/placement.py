@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 from openmm_geomint.algebra.builder import Builder, Time
 from openmm_geomint.algebra.combinators import Composite, Repeat, Sequence, Subdivide, Trotter
 from openmm_geomint.algebra.flows import Drift
+from openmm_geomint.algebra.pacing import BATH_STEPS, ThermostatInterval
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.algebra.respa import Level, Respa
 from openmm_geomint.thermostats.base import WholeStepThermostat
 from openmm_geomint.thermostats.groups import Groups
+from openmm_geomint.thermostats.langevin import FRICTION
 
 POSITIONS = ("middle", "ends")
 # Of a thermostat with a long interval. They run on the host, while a GPU waits.
@@ -29,12 +31,17 @@ def at_the_ends(O: Propagator, levels: tuple[Level, ...]) -> Propagator:  # noqa
 
 @dataclass
 class Particles(Composite):
-    """With an `interval`, which is odd, the thermostat acts in the middle step, for all of them."""
+    """The particles' time steps, with their thermostat.
+
+    With an `interval`, which is odd, the thermostat acts in the middle step, for all of them. If it
+    `follows`, that is only the longest interval, and the run shortens it at need.
+    """
 
     levels: tuple[Level, ...]
     thermostat: Propagator | WholeStepThermostat | None
     position: str
     interval: int = 1
+    follows: bool = False
 
     @property
     def bath_at_ends(self) -> Propagator | None:
@@ -57,17 +64,25 @@ class Particles(Composite):
             with builder.capture() as plain:
                 builder.apply(Respa(self.levels, Drift()), t)
             with builder.capture() as thermal:
-                builder.apply(place(_Longer(bath, self.interval), self.levels), t)
+                builder.apply(place(_Longer(bath, self.interval, self.follows), self.levels), t)
+            if self.follows:
+                builder.note(BATH_STEPS, self.interval)
+                friction = FRICTION if FRICTION in builder.notes else None
+                builder.roles.thermostat_interval = ThermostatInterval(self.interval, friction)
             around = builder.loop(builder.step(plain), self.interval // 2)
             builder.add(*around, *builder.step(thermal), *around)
 
 
 @dataclass
 class _Longer(Composite):
-    """`bath` for `times` as long, in substeps if it is not exact."""
+    """`bath` for `times` as long, or for the run's present interval if it `follows`.
+
+    It takes substeps if it is not exact.
+    """
 
     bath: Propagator
     times: int
+    follows: bool
 
     def advance(self, builder: Builder, t: Time) -> None:
         bath = self.bath
@@ -79,5 +94,8 @@ class _Longer(Composite):
             bath = Subdivide(bath, _FEWEST_SUBSTEPS, repr(_SUBSTEPS_IN_ITS_TIME / time))
         else:
             bath = Repeat(bath, self.times)
-        with builder.labelled(self.bath.label, t=t * self.times):
-            builder.apply(bath, t * self.times)
+        longer = t * self.times
+        if self.follows:
+            longer = Time(t.factor, f"({BATH_STEPS}*{t.symbol})", steps=self.times)
+        with builder.labelled(self.bath.label, t=longer):
+            builder.apply(bath, longer)

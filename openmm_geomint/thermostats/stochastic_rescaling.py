@@ -42,6 +42,10 @@ class StochasticRescaling(Timed, Thermostat):
     def response_time(self) -> float:
         return self.tau
 
+    @property
+    def only_scales(self) -> bool:
+        return True
+
     def advance(self, builder: Builder, t: Time) -> None:
         builder.declare(Variable("heat", energy="heat"))
         across = _chi_squared(builder, builder.facts.degrees_of_freedom - 1)

@@ -60,7 +60,8 @@ def test_the_driven_edge_grows_linearly_and_the_free_ones_follow_their_piston(bu
         integrator.step(50)
         assert box(context)[2, 2] == pytest.approx(1.5 * (1 + 0.05 * share), rel=1e-13)
     assert 1.5 != box(context)[0, 0] != box(context)[1, 1]
-    assert abs(plain(integrator.work())) > 0.1
+    # Ten times the tolerance below, which would thus show work that was not booked.
+    assert abs(plain(integrator.work())) > 0.05
     assert not has_energy or conserved(integrator) == pytest.approx(before, abs=5e-3)
 
 

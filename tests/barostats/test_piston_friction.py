@@ -6,6 +6,7 @@ from support.contexts import context_for
 from support.schemes import TOY_POSITIONS, toy
 
 import openmm_geomint as g
+from openmm_geomint.integrators.trials import take_as_settled
 
 
 def friction_in_one_move(integrator, steps):
@@ -24,13 +25,15 @@ def friction_in_one_move(integrator, steps):
 @pytest.mark.usefixtures("silenced")
 @pytest.mark.parametrize(
     ("options", "stride", "friction"),
-    [({}, 50, 0.4), ({"barostat_interval": 50}, 50, 1), ({"barostat_friction": 3}, 50, 3)],
+    [({}, 50, 0.06 / 0.1), ({"barostat_interval": 50}, 50, 1), ({"barostat_friction": 3}, 50, 3)],
     ids=str,
 )
 def test_the_friction(options, stride, friction):
     system = toy()
     integrator = g.LangevinPistonIntegrator(system, 250, 60, 0.002, **options)
     context = context_for(system, integrator, TOY_POSITIONS, 250)
+    take_as_settled(integrator)
     integrator.step(5 * stride)
+    assert integrator.barostat_interval == stride
     assert friction_in_one_move(integrator, stride) == pytest.approx(friction, rel=1e-6)
     del context

@@ -26,6 +26,7 @@ from support.simulations import simulate
 from support.systems import small_water
 
 import openmm_geomint as g
+from openmm_geomint.integrators.trials import take_as_settled
 from openmm_geomint.runtime import backends
 
 pytestmark = pytest.mark.usefixtures("silenced")
@@ -172,7 +173,7 @@ def settled_simulation(system, start, cls=g.MTKIntegrator, **options):
     integrator = cls(system, 250, pressure=1, timestep=0.001, **options)
     simulation = simulate(system, integrator, start)
     simulation.step(integrator.program.period)
-    integrator.set_variable("piston_age", 2**20 + 1)
+    take_as_settled(integrator)
     integrator.set_variable("piston_volume", 1)
     return simulation
 
@@ -180,7 +181,7 @@ def settled_simulation(system, start, cls=g.MTKIntegrator, **options):
 @pytest.mark.parametrize("cls", [g.MTKIntegrator, g.LangevinPistonIntegrator])
 def test_python_makes_at_most_450_calls_in_a_stride(cls, backend, monkeypatch):
     def prepare():
-        simulation = settled_simulation(*small_water()[::2], cls, barostat_interval=50)
+        simulation = settled_simulation(*small_water()[::2], cls)
         return lambda: simulation.step(100)
 
     assert 100 < count_calls(prepare, monkeypatch) / 2 < 450

@@ -12,6 +12,7 @@ from support.marks import needs_python_force
 from support.schemes import PAPER, RESPA, TOY_POSITIONS, main_schemes, toy
 
 import openmm_geomint as g
+from openmm_geomint.integrators.trials import take_as_settled
 
 
 def mtk(system, **options):
@@ -62,7 +63,7 @@ def settled(integrator, system, start=TOY_POSITIONS):
     context = context_for(system, integrator, start, 250)
     integrator.step(20)
     if hasattr(integrator, "getPressure"):
-        integrator.set_variable("piston_age", 4097)
+        take_as_settled(integrator)
         integrator.set_variable("piston_volume", 2)
     return context
 

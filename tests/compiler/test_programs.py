@@ -58,7 +58,8 @@ def test_the_main_job_prints_as_its_paper_writes_it():
     text = " ".join(str(mtk(toy(constrained=True)).program).split())
     plain = "12 steps: kick(dt/2) drift(dt) kick(dt/2)"
     bath = "1 step: kick(dt/2) drift(dt/2) NoseHooverChain(25 dt) drift(dt/2) kick(dt/2)"
-    move = "strain(25 dt) piston kick(25 dt) piston chain(50 dt) piston kick(25 dt) strain(25 dt)"
+    centre = "speed limit(50 dt) piston chain(50 dt)"
+    move = f"strain(25 dt) piston kick(25 dt) {centre} piston kick(25 dt) strain(25 dt)"
     assert f"{plain} {bath} {plain} between steps: {move} {plain} {bath} {plain}" in text
 
 

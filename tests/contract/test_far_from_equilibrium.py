@@ -115,7 +115,8 @@ def test_a_start_from_exact_rest_runs(scheme):
     energy = conserved(integrator)
     shaken = scheme.cls is LangevinPistonIntegrator
     advice = pytest.warns(UserWarning, match=r"at rest.*setVelocitiesToTemperature\(250")
-    with advice if scheme.thermostatted and not shaken else nullcontext():
+    stays_cold = scheme.thermostatted and not (shaken or integrator.program.roles.thermalises)
+    with advice if stays_cold else nullcontext():
         integrator.step(200)
     assert temperature(integrator) > 1 and context.getStepCount() == 200
     # Rescaling a flexible cell of two molecules has a random error of 0.02 kJ/mol rms here.

@@ -20,9 +20,11 @@ from openmm_geomint import (
     GeometricIntegrator,
     LeapfrogNoseHoover,
     MTKBarostat,
+    MTKIntegrator,
     NoseHooverPower,
     NosePoincare,
 )
+from openmm_geomint.integrators.trials import take_as_settled
 
 pytestmark = pytest.mark.usefixtures("silenced")
 
@@ -55,8 +57,12 @@ def reverse(integrator, context, settings=True):
             integrator.set_variable(variable.name, -integrator.get_variable(variable.name))
 
 
+def whole_strides(integrator, least):
+    return least + -least % getattr(integrator, "barostat_interval", integrator.program.period)
+
+
 def round_trip_error(integrator, context, settings=True):
-    start, steps = phase_point(integrator, context), 60 + -60 % integrator.program.period
+    start, steps = phase_point(integrator, context), whole_strides(integrator, 60)
     integrator.step(steps)
     assert abs(phase_point(integrator, context) - start).max() > 0.05
     reverse(integrator, context, settings)
@@ -66,7 +72,7 @@ def round_trip_error(integrator, context, settings=True):
 
 
 def check_reversible(integrator, context):
-    integrator.step(20 + -20 % integrator.program.period)
+    integrator.step(whole_strides(integrator, 20))
     if integrator.program.period > 20:
         # Beside a long stride the automatic mass is above its floor, and would be measured anew.
         integrator.setGlobalVariableByName("geomint__hold", 1)
@@ -75,6 +81,14 @@ def check_reversible(integrator, context):
         assert round_trip_error(integrator, context, settings=False) > 1e-3
     else:
         assert all(v.energy != "0" for v in integrator.program.variables if v.odd)
+
+
+@pytest.mark.parametrize("cell", ["isotropic", "flexible"])
+def test_the_default_barostat_is_reversible_at_its_long_stride_too(cell):
+    integrator, context = Scheme(MTKIntegrator, {"cell": cell}).start()
+    take_as_settled(integrator)
+    check_reversible(integrator, context)
+    assert integrator.barostat_interval >= 50
 
 
 def check_order(scheme, **kind):

@@ -179,7 +179,6 @@ def test_stochastic_rescaling_has_the_exact_law_of_the_kinetic_energy(particles,
     [
         (lambda s: g.Langevin(300, friction=0), "friction"),
         (lambda s: g.Langevin(300, friction=1 * openmm.unit.picosecond), "friction"),
-        (lambda s: g.CellRescaling(1, mass=3), "no mass"),
         (lambda s: g.CellRescaling(1, compressibility=-1), "compressibility"),
         (lambda s: g.GeometricIntegrator(s, 0.002, barostat=g.CellRescaling(1)), "thermostat"),
         (lambda s: g.GeometricIntegrator(s, 0.002, barostat=g.LangevinPiston(1)), "thermostat"),

@@ -82,13 +82,9 @@ def test_a_warm_one_has_those_of_lammps_stress_under_strain(tmp_path):
 
 @pytest.mark.parametrize("options", [{"barostat_time": 1, "barostat_interval": 5}, {}], ids=str)
 def test_the_stress_up_to_yield_is_lammps(options, tmp_path):
-    """The crystal yields by a change of the cell's shape, which a heavier piston delays.
-
-    So the peak is compared only for LAMMPS's own time constant.
-    """
+    """The crystal yields by a change of the cell's shape, which a heavy piston would delay."""
     theirs, ours = -lammps("tension", 8)[:, :12, 0], []
-    # The default piston makes fewer moves, so one run's stress scatters more.
-    for seed in range(1, 9 if options else 17):
+    for seed in range(1, 9):
         system, start = crystal(FCC, (4, 4, 4), strain=np.eye(3) * (1.605 / 4 ** (1 / 3) - 1))
         integrator = g.MTKIntegrator(
             system, 0.3 / K_B, 0, 0.005, cell="anisotropic", fixed_axes="z", **options
@@ -115,6 +111,5 @@ def test_the_stress_up_to_yield_is_lammps(options, tmp_path):
     peaks = [mean_of_independent(rows.max(axis=1)) for rows in (ours, theirs)]
     strains = [mean_of_independent(rows.argmax(axis=1) + 0.5) for rows in (ours, theirs)]
     print(f"peak: {peaks[0]} at {strains[0]}%")
-    if options:
-        assert_agrees("peak stress", *peaks, resolves=0.3)
-        assert_agrees("its strain (%)", *strains, resolves=3)
+    assert_agrees("peak stress", *peaks, resolves=0.3)
+    assert_agrees("its strain (%)", *strains, resolves=3)

@@ -19,6 +19,7 @@ from openmm_geomint import LangevinPiston, MTKIntegrator, NoseHooverChainIntegra
 pytest.importorskip("openmmtools")
 from openmmtools import alchemy, cache, integrators, mcmc, multistate, states
 
+from openmm_geomint import SchemeIntegrator
 from openmm_geomint.mcmc import GeometricMove
 from openmm_geomint.mcmc.baths import draw_baths
 from openmm_geomint.runtime.view import View
@@ -266,7 +267,7 @@ def test_the_move_takes_the_states_cell(pattern):
 
 @pytest.mark.parametrize("failures", [2, 3])
 def test_a_move_that_blows_up_starts_again(monkeypatch, failures):
-    system, runs, step = gas(), [], MTKIntegrator.step
+    system, runs, step = gas(), [], SchemeIntegrator.step
 
     def fragile(integrator, steps):
         runs.extend([steps] * (steps == 4))
@@ -274,7 +275,7 @@ def test_a_move_that_blows_up_starts_again(monkeypatch, failures):
             View(integrator).context().setVelocities(np.full((4, 3), np.nan))
         step(integrator, steps)
 
-    monkeypatch.setattr(MTKIntegrator, "step", fragile)
+    monkeypatch.setattr(SchemeIntegrator, "step", fragile)
     move = copy.deepcopy(GeometricMove(PATTERNS["mtk"](system), 4, n_restart_attempts=2))
     sample = sample_of(system, TOY_POSITIONS)
     outcome = pytest.raises(mcmc.IntegratorMoveError) if failures > 2 else contextlib.nullcontext()

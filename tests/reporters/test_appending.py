@@ -24,6 +24,11 @@ def npt(*reporters):
     return simulation
 
 
+def first_releases_columns(log):
+    later = ('"Barostat Interval (steps)"', '"Heat of the Warm-up (kJ/mole)"')
+    return ",".join(name for name in log.splitlines()[0].split(",") if name not in later)
+
+
 def test_the_first_releases_log_can_be_read_and_continued(tmp_path):
     path = shutil.copy(STORED, tmp_path)
     simulation = npt()
@@ -32,7 +37,7 @@ def test_the_first_releases_log_can_be_read_and_continued(tmp_path):
     simulation.step(20)
     assert list(read_log(path)["Step"]) == [20, 40, 60, 80]
     npt(LogReporter(fresh := io.StringIO(), 20, pressure="tensor")).step(20)
-    assert fresh.getvalue().splitlines()[0] == STORED.read_text().splitlines()[0]
+    assert first_releases_columns(fresh.getvalue()) == STORED.read_text().splitlines()[0]
 
 
 def test_a_restart_after_a_crash_gives_the_unbroken_log(tmp_path):
@@ -75,7 +80,7 @@ def test_a_header_that_was_cut_short_is_written_again(kept, tmp_path):
     path = tmp_path / "log.csv"
     path.write_text(STORED.read_text().splitlines(keepends=True)[0][:kept])
     npt(LogReporter(path, 20, append=True, pressure="tensor")).step(20)
-    assert path.read_text().splitlines()[0] == STORED.read_text().splitlines()[0]
+    assert first_releases_columns(path.read_text()) == STORED.read_text().splitlines()[0]
     assert len(read_log(path)) == 1
 
 

@@ -8,6 +8,7 @@ import pandas
 import pytest
 from openmm import app
 from support.contexts import BAR, K_B, conserved, plain, snapshot
+from support.crystals import spring_crystal
 from support.faults import nose_hoover
 from support.marks import needs_python_force
 from support.schemes import TOY_POSITIONS, Scheme, default_schemes, main_schemes, toy, whole_state
@@ -203,3 +204,16 @@ def test_a_row_costs_a_stock_row_and_its_pressure_and_any_interval_will_do(cls, 
     for pressure, probes in ((False, 0), (True, 2), ("tensor", 12)):
         ours = evaluations(LogReporter(io.StringIO(), interval, pressure=pressure))
         assert ours == stock + 3 * probes
+
+
+def test_the_log_shows_the_stride_and_its_columns_add_up_to_the_conserved_energy(tmp_path):
+    system, sites = spring_crystal()
+    simulation = simulate(system, MTKIntegrator(system, 323, 1, 0.02), sites)
+    simulation.reporters.append(LogReporter(tmp_path / "log.csv", 100, pressure=False))
+    simulation.step(1500)
+    log = pandas.read_csv(tmp_path / "log.csv")
+    assert log["Barostat Interval (steps)"].iloc[[0, -1]].tolist() == [10, 50]
+    put_in = log["Work on Targets (kJ/mole)"] + log["Heat of the Warm-up (kJ/mole)"]
+    total = log["Total Energy (kJ/mole)"] + log.filter(like="Energy of").sum(axis=1)
+    assert abs(put_in.iloc[-1]) > 10
+    np.testing.assert_allclose(log["Conserved Energy (kJ/mole)"], total - put_in, atol=1e-6)

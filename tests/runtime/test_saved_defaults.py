@@ -109,6 +109,11 @@ def test_it_opens_whole_and_goes_on(name, route):
         assert box(context)[2, 2] == pytest.approx(1.5 * 1.04, rel=1e-12)
 
 
+def test_a_barostat_that_was_pickled_with_its_defaults_keeps_them():
+    barostat = pickle.loads((FIXTURE.parent / "default-piston.pickle").read_bytes())
+    assert barostat == g.LangevinPiston(1, interval=50, cell="isotropic", friction=0.4)
+
+
 if __name__ == "__main__":
     from openmm_geomint.compiler import emit
 

@@ -117,7 +117,7 @@ def test_all_four_kinds_open_whole_and_continue_alike(folder, name):
     # A script has today's default stride, and a saved integrator keeps the one that it had.
     assert_same(ends[1], ends[0])
     assert_same(ends[3], ends[2])
-    if integrators[2].program.period == integrators[0].program.period:
+    if not hasattr(integrators[0], "box_settled"):
         assert_same(ends[2], ends[0])
     if name == "mtk-strided":
         assert integrators[0].getTemperature()._value == 300

@@ -48,3 +48,21 @@ def crystal(structure, cells, strain=0, cutoff=2.5):
 def nearest_basis(vectors, like):
     """The same lattice, in the basis closest to `like`."""
     return np.round(like @ np.linalg.inv(vectors)) @ vectors
+
+
+def spring_crystal(cells=2, lattice=0.66, mass=72, k=1250, stretch=1):
+    """An fcc crystal with springs between neighbours, whose Poisson ratio is 1/3, and its sites."""
+    edge = cells * lattice
+    sites = lattice / 2 * np.array([p for p in np.ndindex(*[2 * cells] * 3) if sum(p) % 2 == 0])
+    apart = np.linalg.norm((sites[:, None] - sites + edge / 2) % edge - edge / 2, axis=2)
+    system = openmm.System()
+    system.setDefaultPeriodicBoxVectors(*np.eye(3) * edge * stretch)
+    springs = openmm.HarmonicBondForce()
+    springs.setUsesPeriodicBoundaryConditions(True)
+    for _ in sites:
+        system.addParticle(mass)
+    for i, j in np.argwhere(np.triu(np.isclose(apart, lattice / 2**0.5))):
+        springs.addBond(i, j, lattice / 2**0.5, k)
+    system.addForce(springs)
+    system.addForce(openmm.CMMotionRemover())
+    return system, sites * stretch

@@ -5,6 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 from support.contexts import K_B, context_for, masses, positions, velocities
 from support.schemes import RESPA, TOY_POSITIONS, assert_same, toy
+from support.statistics import sample
 from support.systems import periodic_system
 
 import openmm_geomint as g
@@ -133,3 +134,23 @@ def test_the_default_friction_beside_a_barostat_acts_for_the_whole_time(cell):
     first = velocities(context)
     integrator.step(150)
     assert_same(velocities(context), first * np.exp(-0.3))
+
+
+@pytest.mark.usefixtures("silenced")
+@pytest.mark.parametrize("pressure", [None, 5])
+@pytest.mark.parametrize("given_later", [False, True])
+@pytest.mark.parametrize(("friction", "interval"), [(10, 5), (50, 1)])
+def test_a_high_friction_acts_often_enough_to_give_the_right_diffusion(
+    friction, interval, given_later, pressure
+):
+    """Once in the time t, it would make diffusion too fast by (gamma t)^2/12."""
+    system = periodic_system([10, 20, 30, 40], 3)
+    first = 1 if given_later else friction
+    integrator = g.LangevinPistonIntegrator(system, 250, pressure, 0.004, friction=first)
+    context = context_for(system, integrator, TOY_POSITIONS, 250)
+    if pressure:
+        integrator.barostat_active = False
+    integrator.setFriction(friction)
+    speeds = sample(integrator, lambda: velocities(context)[0, 0], 21, 1, 0)
+    assert np.count_nonzero(np.diff(speeds)) == 20 // interval
+    assert speeds[-1] / speeds[0] == pytest.approx(np.exp(-friction * 0.08))

@@ -14,7 +14,7 @@ RETURNED = {"Builder", "Check", "Coupling", "Program", "SimulationError", "Verdi
 # These describe their parameters in prose.
 IN_PROSE = {"LangevinPiston", "Named"}
 # The first accepts a mass only to refuse it, and the second passes this one to itself.
-NOT_FOR_USERS = {"CellRescaling": {"mass"}, "Respa": {"outer"}}
+NOT_FOR_USERS = {"Respa": {"outer"}}
 
 
 def public_objects():

@@ -50,7 +50,7 @@ def test_nvt_and_then_npt(swap, tmp_path):
     simulation.step(100)
     steps, temperatures, volumes = np.loadtxt(tmp_path / "log", delimiter=",").T
     assert list(steps) == list(range(25, 201, 25))
-    assert (len(set(volumes[:4])), len(set(volumes))) == (1, 3)
+    assert (len(set(volumes[:4])), len(set(volumes))) == (1, 5)
     assert temperatures.min() > 150 and temperatures.max() < 450
 
 

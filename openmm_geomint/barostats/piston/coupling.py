@@ -6,17 +6,18 @@ dh/dt = h A,   dR/dt = R A,   dv/dt = -v sum_k a_k p_k/W_k,
 dp_k/dt = a_k sum(m v^2) - dU/d(eps_k) - tr(E_k) P_ext V
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 
 from openmm_geomint.algebra.builder import Builder, Time
 from openmm_geomint.algebra.combinators import Composite, Stride
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.algebra.respa import Level
-from openmm_geomint.algebra.statements import Block, actions
+from openmm_geomint.algebra.statements import Block, actions, count_steps
 from openmm_geomint.algebra.variables import Variable
 from openmm_geomint.barostats.piston.loads import Load
-from openmm_geomint.barostats.piston.mass import TunePiston
+from openmm_geomint.barostats.piston.mass import TunePiston, thermal_energy
 from openmm_geomint.barostats.piston.piston import Piston, Reading, ScaleBox, Strain
 from openmm_geomint.barostats.piston.virial import MeasureVirial
 from openmm_geomint.thermostats.placement import Particles
@@ -41,6 +42,16 @@ class Steps(Composite):
         outer_kicks = particles.levels if all_kicked or not particles.thermostat else ()
         return cls(tuple(block), builder.variables.get("kT"), outer_kicks, particles)
 
+    @property
+    def period(self) -> int:
+        """The number of time steps in the block."""
+        return count_steps(self.block) or 1
+
+    @property
+    def shortest_period(self) -> int:
+        """The same, unless the thermostat's interval follows the stride."""
+        return 1 if self.particles and self.particles.follows else self.period
+
     def advance(self, builder: Builder, t: Time) -> None:
         builder.add(*self.block)
 
@@ -49,18 +60,35 @@ class Steps(Composite):
         return stride(self, move, interval)
 
 
+@dataclass
+class Work:
+    """The strains of one move, and the net forces that were measured between them."""
+
+    strains: list[dict[str, str]] = field(default_factory=list)
+    forces: dict[str, str] = field(default_factory=dict)
+    kT: str = ""
+
+    @property
+    def expression(self) -> str:
+        terms = (f"{self.forces[name]}*{eps}" for s in self.strains for name, eps in s.items())
+        return " + ".join(terms)
+
+
 class Coupling:
     """What a `Barostat` has to work with. Strains and forces go by the cell's `components`."""
 
     def __init__(
-        self, builder: Builder, barostat: str, piston: Piston, load: Load, steps: Steps
+        self, builder: Builder, barostat: str, piston: Piston, load: Load, steps: Steps, stride: str
     ) -> None:
         self._builder = builder
         self._barostat = barostat
-        self._load = load
+        self.load = load
         self.piston = piston
         self.temperature = steps.temperature
         self.virial = MeasureVirial.of(builder, piston, steps.outer_kicks)
+        self.stride = stride
+        """An expression for the number of time steps for each move."""
+        self._work: Work | None = None
 
     @property
     def components(self) -> list[str]:
@@ -87,6 +115,9 @@ class Coupling:
         builder = self._builder
         piston = self.piston
         amounts = {name: amounts[name] for name in piston.strains}
+        if self._work:
+            amounts = {name: builder.let(amount) for name, amount in amounts.items()}
+            self._work.strains.append(amounts)
         action = Strain(piston) if builder.maxwellian else ScaleBox(piston)
         builder.declare(Variable("box_volume"))
         builder.call(action, *amounts.values(), outputs=("box_volume",))
@@ -96,7 +127,7 @@ class Coupling:
             builder.roles.ideal_work = "ideal_work"
             drag = " + ".join(f"{piston.drags[name]!r}*{eps}" for name, eps in amounts.items())
             builder.assign("ideal_work", f"ideal_work - dof*kT*({drag})")
-        self._load.book_work(builder, amounts)
+        self.load.book_work(builder, amounts)
 
     def forces(self, tune: TunePiston | None = None) -> dict[str, str]:
         """Measure the force on each component: 3V (P_int - P_ext) for an isotropic cell.
@@ -109,15 +140,26 @@ class Coupling:
         on_bodies = [action for action in actions(builder.so_far) if action.bodies]
         last = on_bodies[-1] if on_bodies else None
         kinetic, outward = self.virial.read(builder)
-        self._load.look(builder)
+        self.load.look(builder)
         forces = {
-            name: f"({outward[name]} - {self._load.force(builder, name, strain)})"
+            name: f"({outward[name]} - {self.load.force(builder, name, strain)})"
             for name, strain in self.piston.strains.items()
         }
+        reading = Reading(kinetic, forces)
         if tune and last is not self.virial:
             # An odd stride opens with the second half of a move, which needs a mass the first time.
-            tune.check(builder, Reading(kinetic, forces), only_first=last is None)
+            tune.check(builder, reading, only_first=last is None)
+        if self._work and last is not self.virial:
+            self._work.forces = {name: builder.let(force) for name, force in forces.items()}
+            self._work.kT = builder.let(thermal_energy(builder, reading))
         return forces
+
+    @contextmanager
+    def measuring_work(self) -> Iterator[Work]:
+        """Keep what is needed to tell the work of the net force in the move written inside."""
+        self._work = Work()
+        yield self._work
+        self._work = None
 
 
 @dataclass

@@ -39,6 +39,10 @@ class Load:
             variables.append(Target("surface_tension", gamma, energy="-surface_tension*_ax*_by"))
         return variables
 
+    @property
+    def notes(self) -> dict[str, float]:
+        return {}
+
     def look(self, builder: Builder) -> None:
         """Measure what `force` needs to know of the box."""
 
@@ -52,6 +56,9 @@ class Load:
             (area,) = builder.measure(Area())
             force = f"({force} - 2*surface_tension*{area})"
         return force
+
+    def settle(self, builder: Builder, settled: str) -> None:
+        """Do what waits for the box to settle. The variable `settled` is 1 once it has."""
 
     def book_work(self, builder: Builder, amounts: Mapping[str, str]) -> None:
         """Keep the load's energy up to date, after the box has been strained by these amounts."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from openmm_geomint.algebra.builder import BAROSTAT_OFF, FREEZE_ADAPTATION, Builder
 from openmm_geomint.algebra.host import Action, StartOver
+from openmm_geomint.algebra.pacing import PRESENT_STRIDE
 from openmm_geomint.algebra.roles import Response
 from openmm_geomint.barostats.piston.piston import Piston, Reading
 from openmm_geomint.box.cell import Cell
@@ -22,27 +23,39 @@ from openmm_geomint.inputs.system import Array
 # The piston is a Verlet oscillator, which is unstable when one move turns it by 2 radians.
 _CHOSEN_TURN = 0.6
 _LARGEST_TURN = 1.8
+_USUAL_GIVEN_TURN = 1.2
+# A chosen mass stays as it is while it lies between these multiples of the wanted one.
+_LIGHTEST = 1 / 1.3
+_HEAVIEST = 2
 # Wider than the virial's step, because a second difference magnifies noise more.
 _STRAIN_STEP = 4e-3
+# The stiffness is measured again when the volume has fallen to this share.
 _SHRINKAGE = 0.95
-# What one kick may add to a move's strain. A long stride would otherwise carry a stretched, and
-# therefore soft, material far past its rest before the next measurement.
-_MOST_STRAIN, _SHORT_STRIDE = 0.02, 25
-# The square of one move's kick, over W kT, has the mean turn^2. So the alarm is 4.7 standard
-# deviations off for a chosen mass, and 3 for the lightest given one.
-_ALARM, _ALARM_IF_GIVEN = 22, 32
-_ALARM_DECAY = 0.8
-_NOTE = "_piston_alarm"
+# And when the square of a kick is this multiple of its mean, which is 4.7 standard deviations.
+_JOLT = 22
+# A force that has led to a measurement leads to no other until it has doubled, or has faded so.
+_FADING = 0.9
+# What one kick may add to the strain of a move. It would otherwise carry a stretched, and therefore
+# soft, material far past its rest.
+_MOST_STRAIN = 0.02
+_LONGEST_UNLIMITED = 25
 
 CHECKS = ("piston_stiffness", "piston_age", "piston_volume")
+_KNOWN_FORCE = "_piston_alarm"
 
 
 class Tuning(NamedTuple):
+    """What a barostat may choose its nominal mass from."""
+
     present: float | None
     """The stored mass, or None at the first move."""
     per_mass: float
+    """W over the mass that is stored."""
     stiffness: float
-    stride: float
+    steps: int
+    """The stride."""
+    duration: float
+    """That of the stride."""
     kT: float
 
 
@@ -50,15 +63,17 @@ class Tuning(NamedTuple):
 class TunePiston(Action):
     """Sets the piston's mass to `nominal`, or, if `automatic`, as far above it as is needed.
 
-    The stiffness is measured at ages 0, 1, 2, 4, ..., whenever the box has shrunk to a new low,
-    and when the piston gets a kick too hard for its mass. So the mass soon stops changing. A
-    change keeps the piston's kinetic energy.
+    The stiffness is measured at the ages of 0, 1, 2, 4, ... moves, whenever the box has shrunk to a
+    new low, and after a jolt that the last measurement does not explain. So the mass soon stops
+    changing. A change keeps the piston's kinetic energy.
+
+    `nominal`, `stride` (in steps) and `kT` are expressions.
     """
 
     piston: Piston
     nominal: str
     automatic: bool
-    interval: int
+    stride: str
     kT: str
     reads = frozenset({"x", "box"})
     mass_variable: ClassVar[str] = "piston_mass"
@@ -73,55 +88,78 @@ class TunePiston(Action):
         return _CHOSEN_TURN
 
     def check(self, builder: Builder, reading: Reading, only_first: bool = False) -> None:
-        """`reading` has the net force on each component."""
-        piston, stride = self.piston, f"({self.interval}*dt)"
-        kT = "kT" if "kT" in builder.variables else f"({reading.kinetic}/dof + 1e-12)"
-        squares = (f"({f})^2/{piston.weights[name]!r}" for name, f in reading.forces.items())
-        force = "sqrt({})".format(reduce(lambda a, b: f"max({a}, {b})", squares))
-        settings = self.nominal, self.kT, "pressure", stride, reading.kinetic, force, kT
+        """Set or check the mass here. `reading` has the net force on each component."""
+        weights = self.piston.weights
+        squares = (f"({force})^2/{weights[name]!r}" for name, force in reading.forces.items())
+        largest = reduce(lambda a, b: f"max({a}, {b})", squares)
         frozen = builder.note(FREEZE_ADAPTATION)
         builder.note(BAROSTAT_OFF)
         builder.roles.learned |= {self.mass_variable, "piston_stiffness", "piston_volume"}
         builder.roles.when_settled["piston_age"] = 2**20 + 1
         builder.roles.response = Response("piston_volume", "piston_stiffness")
-        state = (builder.note(_NOTE), *CHECKS, self.mass_variable, *self.momenta)
-        builder.call(self, *settings, "1" if only_first else frozen, *state, outputs=state)
+        settings = (self.nominal, self.kT, "pressure", self.stride, "dt")
+        readings = (reading.kinetic, f"sqrt({largest})", thermal_energy(builder, reading))
+        state = (builder.note(_KNOWN_FORCE), *CHECKS, self.mass_variable, *self.momenta)
+        builder.call(
+            self, "1" if only_first else frozen, *settings, *readings, *state, outputs=state
+        )
 
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
-        nominal, kT, pressure, stride, kinetic, force, thermal, frozen, *state = inputs
-        alarm, stiffness, age, smallest, mass, *momenta = state
+        frozen, nominal, kT, pressure, steps, timestep, kinetic, force, thermal, *state = inputs
+        known_force, stiffness, age, volume, mass, *momenta = state
         if frozen and age:
             return state
-        due = int(age) & (int(age) - 1) == 0 or cell.volume < _SHRINKAGE * smallest
-        kick = (force * stride) ** 2 / (thermal * mass * self._per_mass(cell.volume))
-        hard = kick > (_ALARM * self.turn**2 if self.automatic else _ALARM_IF_GIVEN)
-        # A piston far from its rest is kicked hard at every move, and must not measure at each.
-        alarmed = hard and kick > alarm
-        alarm = 4 * kick if alarmed else alarm if hard else _ALARM_DECAY * alarm
-        if due or alarmed:
-            with cell.extrapolating(self.piston.stencil, QUADRATIC):
-                found = max(self._stiffness(cell, E, pressure, kinetic) for E in self._directions)
-            if self.automatic and self.interval > _SHORT_STRIDE:
+        steps = int(steps)
+        duration = steps * timestep
+
+        # In equilibrium, the square of a move's kick has the mean W kT turn^2, or less.
+        W = mass * self._per_mass(cell.volume)
+        usual_turn = self.turn if self.automatic else _USUAL_GIVEN_TURN
+        hard = (force * duration) ** 2 > _JOLT * W * thermal * usual_turn**2
+        jolted = hard and force > 2 * known_force
+        if jolted:
+            known_force = force
+        elif not hard:
+            known_force *= _FADING
+
+        due = _is_power_of_two(int(age)) or cell.volume < _SHRINKAGE * volume
+        if due or jolted:
+            found = self._measure(cell, pressure, kinetic)
+            if self.automatic and self._limits_kicks(steps):
                 found = max(found, force * _CHOSEN_TURN**2 / _MOST_STRAIN)
             # One low reading must not make the piston light.
             stiffness = max(found, stiffness / 2 if due else stiffness)
-            smallest = cell.volume
-        per_mass = self._per_mass(smallest)
-        new = self._nominal(nominal, Tuning(mass if age else None, per_mass, stiffness, stride, kT))
-        safe = stiffness * (stride / self.turn) ** 2 / per_mass
-        if self.automatic:
-            wanted = new if new > safe else safe
-            new = mass if age > 0 and wanted / 1.3 < mass < 2 * wanted else wanted
-        elif safe * self.turn**2 > new * _LARGEST_TURN**2:
-            raise self._too_light(new, safe, kT / per_mass)
+            volume = cell.volume
+
+        present = mass if age else None
+        tuning = Tuning(present, self._per_mass(volume), stiffness, steps, duration, kT)
+        new = self._mass(self._nominal(nominal, tuning), tuning)
+        if jolted and age and new > mass:
+            # The light piston has already strained the box too far.
+            values = {_KNOWN_FORCE: known_force, "piston_stiffness": stiffness}
+            factors = {self.mass_variable: new / mass} | self._rescalings(math.sqrt(new / mass))
+            raise StartOver(values, factors)
         if new != mass:
-            alarm *= mass / new
-            if alarmed and age and new > mass:
-                # The light piston has already strained the box too far.
-                values = {_NOTE: alarm, "piston_stiffness": stiffness, self.mass_variable: new}
-                raise StartOver(values, self._rescalings(math.sqrt(new / mass)))
             momenta = [momentum * math.sqrt(new / mass) for momentum in momenta]
-        return alarm, stiffness, age + (not frozen), smallest, new, *momenta
+        if not frozen:
+            age += 1
+        return known_force, stiffness, age, volume, new, *momenta
+
+    def _limits_kicks(self, steps: int) -> bool:
+        """A stride that is chosen by the run has the limit, and so has a long one that is given."""
+        return self.stride == PRESENT_STRIDE or steps > _LONGEST_UNLIMITED
+
+    def _mass(self, nominal: float, at: Tuning) -> float:
+        """The mass for the next move. A given one that is too light is an error."""
+        safe = at.stiffness * (at.duration / self.turn) ** 2 / at.per_mass
+        if not self.automatic:
+            if safe * self.turn**2 > nominal * _LARGEST_TURN**2:
+                raise self._too_light(nominal, safe, at)
+            return nominal
+        wanted = max(nominal, safe)
+        if at.present is not None and _LIGHTEST * wanted < at.present < _HEAVIEST * wanted:
+            return at.present
+        return wanted
 
     def _nominal(self, given: float, at: Tuning) -> float:
         """The mass that the settings ask for."""
@@ -135,11 +173,14 @@ class TunePiston(Action):
         """W over the mass that is stored."""
         return 1
 
-    @property
-    def _directions(self) -> list[Array]:
-        """Each component, and all the stretches at once, which is the stiffest in a liquid."""
-        strains = list(self.piston.strains.values())
-        return strains + [np.diag(np.sum(strains, axis=0).diagonal())] * (len(strains) > 1)
+    def _measure(self, cell: Cell, pressure: float, kinetic: float) -> float:
+        """The greatest stiffness of any component, or of all the stretches at once."""
+        directions = list(self.piston.strains.values())
+        if len(directions) > 1:
+            # That is the stiffest direction of a liquid.
+            directions.append(np.diag(np.sum(directions, axis=0).diagonal()))
+        with cell.extrapolating(self.piston.stencil, QUADRATIC):
+            return max(self._stiffness(cell, strain, pressure, kinetic) for strain in directions)
 
     def _stiffness(self, cell: Cell, strain: Array, pressure: float, kinetic: float) -> float:
         """d^2H/d(eps)^2 at fixed scaled coordinates and momenta, for the mass W.
@@ -147,18 +188,19 @@ class TunePiston(Action):
         A shell of neighbours that crosses a hard cutoff bends the energy one way and then the
         other, and can cancel the true curvature. So this takes the largest on either side.
         """
-        piston, U = self.piston, []
+        piston = self.piston
+        energies = []
         for n in range(-2, 3):
             with contextlib.suppress(BoxTooSmall):
-                U.append(cell.energy_at(piston.stencil, n * _STRAIN_STEP * strain))
-        curvature = np.abs(np.diff(U, 2)).max(initial=0) / _STRAIN_STEP**2
+                energies.append(cell.energy_at(piston.stencil, n * _STRAIN_STEP * strain))
+        potential = np.abs(np.diff(energies, 2)).max(initial=0) / _STRAIN_STEP**2
+        thermal = 2 * piston.drag(strain) ** 2 * kinetic
         outside = np.trace(strain) ** 2 * abs(pressure) * cell.volume
-        total = curvature + 2 * piston.drag(strain) ** 2 * kinetic + outside
-        return float(total) / piston.weight(strain)
+        return float(potential + thermal + outside) / piston.weight(strain)
 
-    def _too_light(self, mass: float, safe: float, kT: float) -> SimulationError:
-        time = math.sqrt(safe / (self.piston.inertia * kT))
-        interval = int(self.interval * math.sqrt(mass / safe))
+    def _too_light(self, mass: float, safe: float, at: Tuning) -> SimulationError:
+        time = math.sqrt(safe * at.per_mass / (self.piston.inertia * at.kT))
+        interval = int(at.steps * math.sqrt(mass / safe))
         shorter = f"barostat_interval={interval}, " if interval else ""
         return SimulationError(
             "The piston is too light for this material, and the box would blow up. Use "
@@ -168,3 +210,13 @@ class TunePiston(Action):
 
     def __str__(self) -> str:
         return "choose_piston_mass" if self.automatic else "check_piston_mass"
+
+
+def thermal_energy(builder: Builder, reading: Reading) -> str:
+    """An expression for kT: the thermostat's, or else that of the particles' motion."""
+    return "kT" if "kT" in builder.variables else f"({reading.kinetic}/dof + 1e-12)"
+
+
+def _is_power_of_two(n: int) -> bool:
+    """Or zero."""
+    return n.bit_count() <= 1

@@ -30,6 +30,8 @@ REFERENCE = tuple(f"reference_{'abc'[i]}{'xyz'[j]}" for i, j in zip(*LOWER, stri
 DEFORMATION = tuple(f"deformation_{'xyz'[i]}{'xyz'[j]}" for i, j in zip(*LOWER, strict=True))
 # How far the logarithm of a principal stretch may lie from their mean. No solid is elastic so far.
 _MOST_DISTORTION = 0.3
+# This is 1 while the reference cell is the box that the run happened to start from.
+PROVISIONAL = "_reference_is_provisional"
 
 _F = {(int(i), int(j)): name for i, j, name in zip(*LOWER, DEFORMATION, strict=True)}
 _S = {at: name for name, (i, j) in STRESSES.items() for at in ((i, j), (j, i))}
@@ -51,10 +53,23 @@ class Stress(Load):
         unstrained = map(Variable, DEFORMATION, np.eye(3)[LOWER])
         return [*variables, *map(Variable, REFERENCE), *unstrained]
 
+    @property
+    def notes(self) -> dict[str, float]:
+        return {PROVISIONAL: 0.0}
+
     def look(self, builder: Builder) -> None:
-        builder.roles.reference_cell = ReferenceCell(REFERENCE, referred_to)
+        builder.roles.reference_cell = ReferenceCell(REFERENCE, referred_to, {PROVISIONAL: 0})
         state = (*REFERENCE, *DEFORMATION)
+        builder.assign(PROVISIONAL, f"select({REFERENCE[0]}, {PROVISIONAL}, 1)")
         builder.call(_Deformation(), *STRESSES, *state, outputs=state)
+
+    def settle(self, builder: Builder, settled: str) -> None:
+        """The settled box replaces a reference cell that was only the first box."""
+        due = builder.let(f"{settled}*{PROVISIONAL}")
+        elastic = " + ".join(v.energy for v in self.variables if v.name in STRESSES)
+        state = (*REFERENCE, *DEFORMATION, "_work")
+        builder.call(_NewReference(), due, elastic, *state, outputs=state)
+        builder.assign(PROVISIONAL, f"{PROVISIONAL} - {due}")
 
     def force(self, builder: Builder, component: str, strain: Array) -> str:
         """tr(E) P V + V0 tr(F^T S F E), for the component's strain E, which has one element."""
@@ -85,6 +100,21 @@ def referred_to(vectors: Quantity, box: Array) -> dict[str, float]:
 def _deformation(reference: Array, box: Array, last: Array) -> Array:
     """F, for the basis of the box that is nearest to the reference cell deformed by `last`."""
     return np.asarray(np.linalg.solve(reference, nearest_basis(box, reference @ last)))
+
+
+class _NewReference(Action):
+    """Makes the box the reference cell, if that is due. The elastic energy goes into the work."""
+
+    reads = frozenset({"box"})
+
+    def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
+        due, elastic, *cells, work = inputs
+        if not due:
+            return *cells, work
+        return *cell.box, *np.eye(3)[LOWER], work - elastic
+
+    def __str__(self) -> str:
+        return "take_the_box_as_reference_if"
 
 
 class _Deformation(Action):
