@@ -9,13 +9,15 @@ import openmm
 from openmm_geomint.analysis.results import with_error
 from openmm_geomint.barostats.around import AUDITS
 from openmm_geomint.box.lattice import BLOWN_UP
-from openmm_geomint.box.reading import read_velocities
+from openmm_geomint.box.reading import read_positions, read_velocities
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs.quantities import BOLTZMANN
 from openmm_geomint.inputs.system import Array
 from openmm_geomint.integrators.trials import freeze_adaptation, write_variables
 from openmm_geomint.observables import columns
 from openmm_geomint.observables.observer import Observer
+from openmm_geomint.runtime.view import View
+from openmm_geomint.verification.equipartition import Motions
 from openmm_geomint.verification.verdict import FAIL, INCONCLUSIVE, PASS, Check, Panel, Trace
 
 Samples = dict[str, Array]
@@ -34,7 +36,10 @@ def sampling_interval(run: Observer, steps: int) -> int:
     return min(strides * run.period, steps // FEWEST_SAMPLES)
 
 
-def sample(run: Observer, steps: int, progress: Callable[[float], None]) -> Samples:
+def sample(
+    run: Observer, steps: int, progress: Callable[[float], None], motions: Motions | None = None
+) -> Samples:
+    """Rows of the log, at even intervals. Any `motions` get their samples too."""
     interval, facts, rows = sampling_interval(run, steps), run.facts, []
     total = steps // interval
     for i in range(total):
@@ -48,8 +53,17 @@ def sample(run: Observer, steps: int, progress: Callable[[float], None]) -> Samp
         if not all(map(math.isfinite, row.values())):
             raise SimulationError(f"The energy is {row[columns.TOTAL]}. {BLOWN_UP}")
         rows.append(row)
+        if motions and motions.wants(i):
+            motions.add(i, read_positions(run.context), _thermal_velocities(run))
         progress((i + 1) / total)
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def _thermal_velocities(run: Observer) -> Array:
+    """Those at the ends of a step are too slow in fast vibrations. OpenMM's own are of mid-step."""
+    if run.steps_itself:
+        return View(run.integrator).thermal_velocities()
+    return read_velocities(run.context)
 
 
 def set_temperature(run: Observer, temperature: float) -> None:
@@ -112,15 +126,16 @@ def check_moves(run: Observer, moves: int, limit: float) -> Check:
     """The drift of the box's moves alone, since `with_barostat`'s integrator conserves nothing."""
     integrator = run.integrator
     integrator.step(10 * run.period)
+    stride = integrator.barostat_interval
     moves = max(moves, 2 * _BLOCKS)
     freeze_adaptation(integrator)
     errors = np.zeros(moves)
     for i in range(moves):
         write_variables(integrator, {AUDITS: 0})
-        integrator.step(run.period)
+        integrator.step(stride)
         errors[i] = integrator.move_error().mean
     means = [block.mean() for block in np.array_split(errors, _BLOCKS)]
-    scale = run.period * run.facts.degrees_of_freedom
+    scale = stride * run.facts.degrees_of_freedom
     drift, error = errors.mean() / scale, np.std(means, ddof=1) / math.sqrt(_BLOCKS) / scale
     rms = float(np.sqrt(np.mean(errors**2)))
     summary = (

@@ -20,6 +20,7 @@ from openmm_geomint.observables import columns
 from openmm_geomint.observables.observer import Observer
 from openmm_geomint.verification import ensembles, sampling
 from openmm_geomint.verification.copies import copy_run
+from openmm_geomint.verification.equipartition import Motions, check_equipartition
 from openmm_geomint.verification.jacobian import check_jacobian
 from openmm_geomint.verification.phase import PhaseSpace
 from openmm_geomint.verification.sampling import Samples
@@ -28,7 +29,7 @@ from openmm_geomint.verification.verdict import FAIL, INCONCLUSIVE, NOT_APPLICAB
 from openmm_geomint.verification.virial import check_virial
 
 _GEOMETRY = ("reversibility", "order", "jacobian")
-_ENSEMBLE = ("kinetic", "temperatures", "pressures")
+_ENSEMBLE = ("kinetic", "equipartition", "temperatures", "pressures")
 CHECKS = ("virial", *_GEOMETRY, "drift", *_ENSEMBLE)
 _MOST_HEATING = 0.5
 
@@ -54,9 +55,9 @@ def verify(
     steps
         The length of each long run: one without a thermostat, two with, three with a barostat too.
     checks
-        Some of "reversibility", "order", "jacobian", "drift", "kinetic", "temperatures" and
-        "pressures", and "virial" for a `virial_force`. By default, all.
-        The last three need the "analysis" extra.
+        Some of "reversibility", "order", "jacobian", "drift", "kinetic", "equipartition",
+        "temperatures" and "pressures", and "virial" for a `virial_force`. By default, all.
+        The four from "kinetic" on need the "analysis" extra.
     temperature
         The target (K) of a thermostat that has no ``getTemperature``.
     max_drift
@@ -92,6 +93,8 @@ def verify(
     reasons = {name: suite.reason_to_skip(name) for name in CHECKS if name in wanted}
     if any(name in _ENSEMBLE and not reason for name, reason in reasons.items()):
         require("physical_validation")
+    if reasons.get("equipartition") == "":
+        suite.follow_motions()
 
     # All Contexts draw some of their random numbers from one stream, which this rewinds.
     with rewound(context), warnings.catch_warnings(record=True) as caught:
@@ -119,7 +122,13 @@ class _Suite:
             )
         self._temperature = self._target or given or 0.0
         self._first: tuple[Observer, Samples] | Exception | None = None
+        self._motions: Motions | None = None
         self.notes: list[str] = []
+
+    def follow_motions(self) -> None:
+        """Have the first long run collect what the check of equipartition needs."""
+        samples = self._steps // sampling.sampling_interval(self._user, self._steps)
+        self._motions = Motions(self._user.facts, samples)
 
     @property
     def subject(self) -> str:
@@ -163,7 +172,11 @@ class _Suite:
             return "The box is held."
         if user.facts.drude and name != "pressures":
             return "Drude particles have a temperature of their own."
-        if name == "kinetic" and isinstance(inner, openmm.BrownianIntegrator):
+        if name == "equipartition" and user.facts.dimensions < 3:
+            return "Molecules are told apart only in three dimensions."
+        if name == "equipartition" and user.baths and user.integrator.program.kinetic_energy:
+            return "The velocities are not Maxwellian."
+        if name in ("kinetic", "equipartition") and isinstance(inner, openmm.BrownianIntegrator):
             return "Brownian dynamics has no momenta."
         if name == "temperatures" and not self._target:
             return "The temperature cannot be changed. Name the scheme's target kT."
@@ -225,6 +238,12 @@ class _Suite:
         return ensembles.check_kinetic_energy(user.facts, samples, T, self._steps, variance)
 
     @property
+    def _equipartition(self) -> Check:
+        self._first_run("equipartition")
+        assert self._motions
+        return check_equipartition(self._motions, self._steps)
+
+    @property
     def _temperatures(self) -> Check:
         def energy(samples: Samples) -> Any:
             total = samples.get(columns.ENTHALPY, samples[columns.TOTAL])
@@ -259,11 +278,11 @@ class _Suite:
         return ensembles.check_two_states(first, second, slope, states, "V (nm³)", self._steps)
 
     def _first_run(self, name: str) -> tuple[Observer, Samples]:
-        """The run at the user's own state, which four checks share. So do its errors."""
+        """The run at the user's own state, which five checks share. So do its errors."""
         if self._first is None:
             try:
                 run = copy_run(self._user.context)
-                self._first = run, self._sample(run, name)
+                self._first = run, self._sample(run, name, self._motions)
             except openmm.OpenMMException as error:
                 self._first = error
         if isinstance(self._first, Exception):
@@ -284,8 +303,8 @@ class _Suite:
             )
         return copy_run(self._user.context, calm=True, exact=exact)
 
-    def _sample(self, run: Observer, name: str) -> Samples:
-        return sampling.sample(run, self._steps, self._show(name))
+    def _sample(self, run: Observer, name: str, motions: Motions | None = None) -> Samples:
+        return sampling.sample(run, self._steps, self._show(name), motions)
 
     def _show(self, name: str) -> Callable[[float], None]:
         shown = -1

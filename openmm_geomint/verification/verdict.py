@@ -32,6 +32,10 @@ _CLAIMS = {
         "the temperature and its fluctuations are right",
         "the temperature or its fluctuations are wrong",
     ),
+    "equipartition": (
+        "each molecule and each kind of motion has its share of the kinetic energy",
+        "a molecule or a kind of motion is too hot or too cold",
+    ),
     "temperatures": (
         "the energy has the Boltzmann distribution",
         "the energy does not have the Boltzmann distribution",
@@ -119,7 +123,10 @@ class Verdict:
                 f"{having(INCONCLUSIVE)}. Follow their advice below, and verify again."
             )
         if self.status == PASS:
-            return "PASS: This run can be trusted as far as the checks below reach. Go ahead."
+            return (
+                f"PASS: These checks found no fault: {having(PASS)}. Each shows what it says "
+                "below, and no more."
+            )
         return "INCONCLUSIVE: None of these checks applies to this run. Ask for others."
 
     def plot(self, file: str | os.PathLike[str] | None = None) -> Any:
