@@ -21,6 +21,7 @@ from benchmarks import (
     respa,
     restart,
     sampling,
+    settling,
     steps,
     surrogate,
 )
@@ -43,6 +44,7 @@ TIMINGS = {
 TABLES = TIMINGS | {"replicas": replicas.main}
 TABLES |= {"amoeba": surrogate.polarisable, "sampling": sampling.main}
 TABLES |= {"drift": drift.main, "membrane": membrane.main}
+TABLES |= {"settling": settling.main, "bilayer": sampling.bilayer}
 SYSTEMS = ["lj256", "lj4000", "water", "villin", "dhfr"]
 PLATFORMS = [openmm.Platform.getPlatform(i) for i in range(openmm.Platform.getNumPlatforms())]
 
@@ -59,13 +61,14 @@ parser.add_argument("--atoms", type=int, nargs="+", help="for gpu, cutoffs, repl
 parser.add_argument("--contestants", nargs="+", choices=list(gpu.CONTESTANTS)[1:], help="for gpu")
 parser.add_argument("--rounds", type=int, help="of 100 steps each")
 parser.add_argument("--picoseconds", type=float, help="of each run, for the long tables")
+parser.add_argument("--starts", nargs="+", choices=list(settling.STARTS), help="for settling")
 parser.add_argument("--rows", type=int, default=2_000_000, help="of each log, for reading")
 parser.add_argument("--edge", type=float, help="nm: a smaller box of water, for sampling")
 parser.add_argument(
     "--barostats",
     nargs="+",
-    default=["25", "mtk", "piston", "rescaling", "with_barostat", "mtk:25", "mtk:10"],
-    help="for sampling: ours by these names, and Monte Carlo by its frequency",
+    help="for sampling, bilayer and settling: mtk, piston, rescaling or with_barostat, each with "
+    "an interval if wanted, as in mtk:25, and Monte Carlo by its frequency",
 )
 options = parser.parse_args()
 tables = list(TABLES) if options.tables == ["all"] else options.tables or list(TIMINGS)

@@ -27,6 +27,7 @@ class Case:
     pressure: float
     timestep: float
     platform: str
+    cell: str = "isotropic"
 
     def copied(self):
         """With a System of its own, which may then be changed."""
@@ -34,7 +35,12 @@ class Case:
 
     def with_monte_carlo(self, frequency=25):
         case = self.copied()
-        case.system.addForce(openmm.MonteCarloBarostat(self.pressure, self.temperature, frequency))
+        P, T = self.pressure, self.temperature
+        if self.cell == "isotropic":
+            case.system.addForce(openmm.MonteCarloBarostat(P, T, frequency))
+        else:
+            kind = openmm.MonteCarloMembraneBarostat
+            case.system.addForce(kind(P, 0, T, kind.XYIsotropic, kind.ZFree, frequency))
         return case
 
     def start(self, integrator):
