@@ -41,7 +41,7 @@ _NOTES_SINCE_FORMAT_4 = frozenset(
     }
 )
 # A barostat that format 3 pickled holds each of its defaults as a subclass of a plain type.
-_CLASSES_OF_FORMAT_3 = {
+_CLASSES_OF_FORMAT_3: dict[str, dict[str, type]] = {
     "barostats.base": {"Unspecified": int, "UnspecifiedCell": str},
     "barostats.langevin_piston": {"UnspecifiedFriction": float},
 }
