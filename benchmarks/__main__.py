@@ -24,6 +24,7 @@ from benchmarks import (
     settling,
     steps,
     surrogate,
+    tensor,
 )
 
 TIMINGS = {
@@ -40,6 +41,7 @@ TIMINGS = {
     "reading": reading.main,
     "restart": restart.main,
     "cutoffs": cutoffs.main,
+    "tensor": tensor.main,
 }
 TABLES = TIMINGS | {"replicas": replicas.main}
 TABLES |= {"amoeba": surrogate.polarisable, "sampling": sampling.main}

@@ -21,7 +21,7 @@ from openmm_geomint.box.reading import (
     read_velocities,
     vectors_of,
 )
-from openmm_geomint.box.stencil import Probe, VirialStencil
+from openmm_geomint.box.stencil import Probe, VirialStencil, probe_at
 from openmm_geomint.inputs.bodies import Bodies
 from openmm_geomint.inputs.system import Array, SystemFacts
 
@@ -94,6 +94,11 @@ class HostCell(Cell):
             self._measured[key] = virials, mean
         result: tuple[list[float], Array] = self._measured[key]
         return result
+
+    def unstrained(self) -> tuple[float, Array]:
+        """The energy and the forces, with the atoms placed and rounded as they are for a probe."""
+        self._place(probe_at(np.zeros((3, 3))).change)
+        return self._evaluate(None, with_forces=True)
 
     def exact_virial(self, groups: Groups) -> float:
         """The sum of R.F over the bodies."""

@@ -55,9 +55,13 @@ class VirialStencil:
     """Whether the probes' mean force makes those kicks, in place of an evaluation of their own."""
     kinetic: bool = True
     """Whether it reads the velocities at all."""
+    side: int = 0
+    """1 or -1 for the half of a one-sided difference that is not the unstrained energy."""
 
     def probes(self, box: Triangle) -> list[Probe]:
-        if not self.shears or _far_from_reduction(box, 4 * self.step):
+        if self.side:
+            return self._probes([((self.side, self.side, 0),)] * len(self.strains))
+        if not self.shears or keeps_basis(box, self.step):
             return self._central
         formulas = [_formula(box, self.step * strain) for strain in self.strains]
         if set(formulas) == {_CENTRAL}:
@@ -82,10 +86,10 @@ class VirialStencil:
         return probes
 
 
-def _far_from_reduction(box: Triangle, strain: float) -> bool:
-    """Whether no strain of this size can take a tilt beyond half an edge."""
+def keeps_basis(box: Triangle, step: float) -> bool:
+    """Whether no probe with this strain step can take a tilt beyond half an edge."""
     ax, bx, by, cx, cy, cz = box
-    reach = strain * max(ax, by, cz)
+    reach = 4 * step * max(ax, by, cz)
     return max(abs(bx), abs(cx)) + reach < ax / 2 and abs(cy) + reach < by / 2
 
 

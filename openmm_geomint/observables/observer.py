@@ -10,7 +10,7 @@ from openmm import unit
 
 from openmm_geomint.box.correction import Purpose, correction_for
 from openmm_geomint.box.lattice import box_energy, matrix
-from openmm_geomint.box.reading import is_gpu, read_box
+from openmm_geomint.box.reading import energy_of, is_gpu, read_box, vectors_of
 from openmm_geomint.box.transaction import rewound
 from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, plain
 from openmm_geomint.inputs.system import (
@@ -24,7 +24,7 @@ from openmm_geomint.integrators.common import Common
 from openmm_geomint.integrators.scheme import SchemeIntegrator
 from openmm_geomint.observables import columns
 from openmm_geomint.observables.baths import Baths
-from openmm_geomint.observables.pressure import compute_pressure, compute_pressure_tensor
+from openmm_geomint.observables.pressure import Evaluation, compute_pressure, pressure_tensor
 from openmm_geomint.runtime.view import View, applied_groups
 
 Row = dict[str, float]
@@ -81,16 +81,19 @@ class Observer:
 
     def energies(self) -> tuple[float, float]:
         """The potential and the kinetic one."""
-        state = self.context.getState(energy=True, groups=applied_groups(self.context))
-        kinetic = float(plain(state.getKineticEnergy()))
-        if self.steps_itself:
-            kinetic = View(self.integrator).kinetic_energy()
-        return float(plain(state.getPotentialEnergy())), kinetic
+        evaluation, kinetic = self._evaluate()
+        return evaluation.energy, kinetic
 
-    def state(self) -> Row:
-        context, integrator, facts = self.context, self.integrator, self.facts
-        box, (potential, kinetic) = read_box(context), self.energies()
-        total, (temperature, *of_groups) = kinetic + potential, self._temperatures(kinetic)
+    def state(self, tensor_scaling: str | None = None) -> Row:
+        """The energies, the temperatures and the box. With a scaling, the pressure tensor too."""
+        context = self.context
+        integrator = self.integrator
+        facts = self.facts
+        box = read_box(context)
+        evaluation, kinetic = self._evaluate()
+        potential = evaluation.energy
+        total = kinetic + potential
+        temperature, *of_groups = self._temperatures(kinetic, evaluation.forces)
         row: dict[str, Any] = {
             columns.STEP: context.getStepCount(),
             columns.TIME: plain(context.getTime()),
@@ -116,6 +119,8 @@ class Observer:
         if hasattr(integrator, "log_weight"):
             row[columns.LOG_WEIGHT] = integrator.log_weight()
         row |= {columns.temperature_of(f"group{k}"): T for k, T in enumerate(of_groups)}
+        if tensor_scaling:
+            row |= self._pressure_tensor(tensor_scaling, evaluation)
         return {name: float(value) for name, value in row.items() if value is not None}
 
     def shears(self) -> bool:
@@ -129,9 +134,9 @@ class Observer:
     def pressure(self, scaling: str) -> Row:
         return {columns.PRESSURE: float(plain(compute_pressure(self.context, scaling=scaling)))}
 
-    def pressure_tensor(self, scaling: str) -> Row:
+    def _pressure_tensor(self, scaling: str, unstrained: Evaluation) -> Row:
         """The symmetric part: the rest is the torque on the molecules."""
-        tensor = plain(compute_pressure_tensor(self.context, scaling=scaling))
+        tensor = pressure_tensor(self.context, scaling, unstrained)
         row = {columns.PRESSURE: float(np.trace(tensor)) / self.facts.dimensions}
         for pair, name in columns.TENSOR.items():
             i, j = map("xyz".index, pair)
@@ -173,6 +178,14 @@ class Observer:
     def pressure_parameters(self) -> list[str]:
         return pressure_parameters(self.monte_carlo)
 
+    def _evaluate(self) -> tuple[Evaluation, float]:
+        """The one evaluation that the columns of a row share, and the kinetic energy."""
+        state = self.context.getState(energy=True, forces=True, groups=applied_groups(self.context))
+        evaluation = Evaluation(energy_of(state), vectors_of(state, openmm.State.Forces))
+        if self.steps_itself:
+            return evaluation, View(self.integrator).kinetic_energy()
+        return evaluation, float(plain(state.getKineticEnergy()))
+
     def _enthalpy(self, total: float, box: Array) -> float | None:
         if self.baths and self.baths.on_box:
             energies = self.baths.energies()
@@ -201,11 +214,11 @@ class Observer:
             return total + float(plain(self.integrator.computeHeatBathEnergy()))
         return total
 
-    def _temperatures(self, kinetic: float) -> Sequence[float | None]:
+    def _temperatures(self, kinetic: float, forces: Array) -> Sequence[float | None]:
         """That of the System and those of its groups, which share their force evaluations."""
         if not self.steps_itself:
             return [self.temperature(kinetic)]
-        return View(self.integrator).temperatures()
+        return View(self.integrator).temperatures(forces)
 
     def temperature(self, kinetic: float) -> float | None:
         if hasattr(self.integrator, "computeSystemTemperature"):

@@ -2,6 +2,7 @@
 
 import contextlib
 import weakref
+from typing import NamedTuple
 
 import numpy as np
 import openmm
@@ -17,13 +18,14 @@ from openmm_geomint.box.lasting import check_lasting_jumps
 from openmm_geomint.box.lattice import HOW_TO_TILT, tiltable
 from openmm_geomint.box.model_check import check_models
 from openmm_geomint.box.reading import (
+    is_gpu,
     read_positions,
     read_velocities,
     read_volume,
     settings_of,
 )
 from openmm_geomint.box.rounding import check_rounding
-from openmm_geomint.box.stencil import DEFAULT_STRAIN_STEP, VirialStencil
+from openmm_geomint.box.stencil import DEFAULT_STRAIN_STEP, VirialStencil, keeps_basis
 from openmm_geomint.errors import second_context
 from openmm_geomint.forces.places import field_forces
 from openmm_geomint.forces.virial import MODE
@@ -35,11 +37,19 @@ from openmm_geomint.signals import HeldSignals
 
 # In kJ/mol/nm^2: a few bonds to one atom.
 _STIFFEST = 2e6
+_ONE_SIDED_STEP = 2e-4
 _CHECKED: weakref.WeakSet[openmm.Context] = weakref.WeakSet()
 _WITHOUT_FIELDS: weakref.WeakKeyDictionary[openmm.Context, tuple[ForceFacts, ...]]
 _WITHOUT_FIELDS = weakref.WeakKeyDictionary()
 """The Forces that a Context had when it was found to have no field."""
 _TWINS: weakref.WeakKeyDictionary[openmm.Context, openmm.Context] = weakref.WeakKeyDictionary()
+
+
+class Evaluation(NamedTuple):
+    """The potential energy and the forces of a Context's applied groups."""
+
+    energy: float
+    forces: Array
 
 
 def compute_pressure(context: openmm.Context, *, scaling: str = "molecules") -> Quantity:
@@ -85,6 +95,17 @@ def compute_pressure_tensor(context: openmm.Context, *, scaling: str = "molecule
     >>> compute_pressure_tensor(context).shape
     (3, 3)
     """
+    return unit.Quantity(pressure_tensor(context, scaling), unit.bar)
+
+
+def pressure_tensor(
+    context: openmm.Context, scaling: str, unstrained: Evaluation | None = None
+) -> Array:
+    """The tensor in bar. Given the Context's `unstrained` energy, it takes six evaluations.
+
+    Each difference is then one-sided, on a side that is drawn from the step's number. Its error,
+    which is about the elastic modulus over 10,000, is therefore noise and not a bias.
+    """
     facts = _facts(context, "compute_pressure_tensor")
     bodies = bodies_of(facts, scaling)
     purpose = Purpose.of(facts, applied_groups(context), isotropic=False)
@@ -92,10 +113,12 @@ def compute_pressure_tensor(context: openmm.Context, *, scaling: str = "molecule
     # Shears first, so that a box that cannot tilt costs no evaluation.
     strains = list(shapes.components("flexible", "", facts.dimensions).values())[::-1]
     try:
-        virials, forces = _virials(context, facts, bodies, correction, strains)
+        virials, forces = _virials(context, facts, bodies, correction, strains, unstrained)
     except RectangularOnly:
         twin = _tiltable_twin(context, facts, purpose)
-        virials, forces = _virials(twin, facts, bodies, correction_for(twin, purpose), strains)
+        twin.setStepCount(context.getStepCount())
+        correction = correction_for(twin, purpose)
+        virials, forces = _virials(twin, facts, bodies, correction, strains, unstrained)
     lower = np.tensordot(virials, strains, axes=1)
     # No strain of OpenMM's box gives the upper triangle. It differs by the torques on the bodies.
     positions = read_positions(context)
@@ -105,7 +128,7 @@ def compute_pressure_tensor(context: openmm.Context, *, scaling: str = "molecule
     virial = lower + np.triu(lower.T + moments.T - moments, 1)
     virial -= _virial_of_fields(context, facts, bodies)
     tensor = (_kinetic(context, facts, bodies) + virial) * np.outer(facts.axes, facts.axes)
-    return unit.Quantity(tensor / read_volume(context) / BAR, unit.bar)
+    return np.asarray(tensor / read_volume(context) / BAR)
 
 
 def _kinetic(context: openmm.Context, facts: SystemFacts, bodies: Bodies) -> Array:
@@ -140,6 +163,7 @@ def _virials(
     bodies: Bodies,
     correction: Correction,
     strains: list[Array],
+    unstrained: Evaluation | None = None,
     with_forces: bool = True,
 ) -> tuple[list[float], Array]:
     """The virial along each strain, and the forces."""
@@ -148,8 +172,16 @@ def _virials(
             context, facts, bodies, applied=applied_groups(context), correction=correction
         )
         stack.callback(cell.undo)
-        stencil = VirialStencil(bodies, tuple(strains), DEFAULT_STRAIN_STEP)
-        return cell.virials(stencil, None, with_forces)
+        if unstrained is None or not keeps_basis(cell.box, _ONE_SIDED_STEP):
+            stencil = VirialStencil(bodies, tuple(strains), DEFAULT_STRAIN_STEP)
+            return cell.virials(stencil, None, with_forces)
+        side = int(np.random.default_rng(abs(context.getStepCount())).choice([-1, 1]))
+        # A GPU rounds its energy according to where it holds the atoms.
+        energy, forces = cell.unstrained() if is_gpu(context) else unstrained
+        energy += correction.energy(context)
+        stencil = VirialStencil(bodies, tuple(strains), _ONE_SIDED_STEP, side=side)
+        halves, _ = cell.virials(stencil)
+        return [half + side * energy / _ONE_SIDED_STEP for half in halves], forces
 
 
 def _facts(context: openmm.Context, caller: str) -> SystemFacts:

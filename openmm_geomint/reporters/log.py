@@ -107,10 +107,8 @@ class LogReporter(Reporter):
         if self._observer is None or self._observer.context is not context:
             self._observer = Observer(context)
         with self._observer.same_noise(), answering(context, RECALL):
-            row = self._observer.state()
-            if self._pressure == "tensor":
-                row |= self._observer.pressure_tensor(self._scaling)
-            elif self._pressure and self._observer.facts.periodic:
+            row = self._observer.state(self._scaling if self._pressure == "tensor" else None)
+            if self._pressure not in (False, "tensor") and self._observer.facts.periodic:
                 row |= self._observer.pressure(self._scaling)
             row |= self._observer.bath_state()
         if self._observer.shears() or columns.TILT["xy"] in self._header:

@@ -78,16 +78,22 @@ def conserved_energy(context: openmm.Context, compiled: Compiled) -> float:
     return float(kinetic + potential(context, compiled.groups.applied) + extended)
 
 
-def temperatures(context: openmm.Context, compiled: Compiled) -> list[float]:
-    """The kinetic temperature of the whole System, and then that of each group."""
+def temperatures(context: openmm.Context, compiled: Compiled, forces: Array | None) -> list[float]:
+    """The kinetic temperature of the whole System, and then that of each group.
+
+    The total `forces`, if they are known, can save an evaluation.
+    """
     program = compiled.program
-    kinetic = kinetic_energies(program, compiled.store, velocities_at_the_bath(context, compiled))
+    velocities = velocities_at_the_bath(context, compiled, forces)
+    kinetic = kinetic_energies(program, compiled.store, velocities)
     parts = [(kinetic, float(program.facts.degrees_of_freedom))]
     parts += [(kinetic[group.atoms], group.dof) for group in program.groups]
     return [2 * float(part.sum()) / (dof * BOLTZMANN) for part, dof in parts]
 
 
-def velocities_at_the_bath(context: openmm.Context, compiled: Compiled) -> Array:
+def velocities_at_the_bath(
+    context: openmm.Context, compiled: Compiled, total: Array | None = None
+) -> Array:
     """The velocities that a thermostat in the middle of the step saw, before the last kicks."""
     integrator = context.getIntegrator()
     program = compiled.program
@@ -97,8 +103,11 @@ def velocities_at_the_bath(context: openmm.Context, compiled: Compiled) -> Array
     velocities = on_step
     masses = np.where(facts.masses > 0, facts.masses, np.inf)[:, None]
     for group, share in program.last_kicks:
-        mask = group_mask(compiled.groups.applied, only(group))
-        forces = plain(context.getState(forces=True, groups=mask).getForces(asNumpy=True))
+        if group is None and total is not None:
+            forces = total
+        else:
+            mask = group_mask(compiled.groups.applied, only(group))
+            forces = plain(context.getState(forces=True, groups=mask).getForces(asNumpy=True))
         velocities = velocities - share * timestep * forces / masses
     if program.last_kicks and facts.constrained:
         with HeldSignals():

@@ -75,9 +75,9 @@ class View:
     def conserved_energy(self) -> float:
         return energy.conserved_energy(*self._now())
 
-    def temperatures(self) -> list[float]:
+    def temperatures(self, forces: Array | None = None) -> list[float]:
         """The kinetic temperature of the whole System, and then that of each group."""
-        return energy.temperatures(*self._now())
+        return energy.temperatures(*self._now(), forces)
 
     def thermal_velocities(self) -> Array:
         """The velocities where the thermostat acts, which are those that are at its temperature."""

@@ -112,10 +112,12 @@ def test_the_pressure_and_the_work_of_a_changed_target(tmp_path):
     work = 100 * BAR * plain(simulation.context.getState().getPeriodicBoxVolume())
     last = run(simulation, tmp_path / "log.csv", pressure="tensor", scaling="atoms").iloc[-1]
     tensor = compute_pressure_tensor(simulation.context, scaling="atoms")._value
-    assert last["Pressure XZ (bar)"] == pytest.approx(tensor[2, 0])
-    assert last["Pressure YY (bar)"] == pytest.approx(tensor[1, 1])
+    # A one-sided difference is off by a ten-thousandth of the bonds' modulus, sum(k r^2)/V.
+    noise = 1e-4 * (900 * 0.21**2 + 1400 * 0.19**2) / 1.5**3 / BAR
+    assert last["Pressure XZ (bar)"] == pytest.approx(tensor[2, 0], abs=noise)
+    assert last["Pressure YY (bar)"] == pytest.approx(tensor[1, 1], abs=noise)
     pressure = compute_pressure(simulation.context, scaling="atoms")._value
-    assert last["Pressure (bar)"] == pytest.approx(pressure, rel=1e-4)
+    assert last["Pressure (bar)"] == pytest.approx(pressure, abs=noise)
     assert last["Work on Targets" + KJ] == pytest.approx(work)
     assert last["Target Pressure (bar)"] == 160
 
@@ -188,7 +190,7 @@ def test_bad_arguments_are_refused_before_a_file_is_emptied(tmp_path):
 @pytest.mark.parametrize("interval", [20, 125])
 @pytest.mark.parametrize("cls", [NoseHooverChainIntegrator, MTKIntegrator])
 @pytest.mark.filterwarnings("error")
-def test_a_row_costs_a_stock_row_and_its_pressure_and_any_interval_will_do(cls, interval):
+def test_a_row_costs_less_than_a_stock_row_and_its_pressure_and_any_interval_will_do(cls, interval):
     def evaluations(reporter):
         system, calls = toy(constrained=True), []
         system.addForce(openmm.PythonForce(lambda _: (calls.append(1) or 0, np.zeros((4, 3)))))
@@ -201,9 +203,10 @@ def test_a_row_costs_a_stock_row_and_its_pressure_and_any_interval_will_do(cls, 
 
     options = {"totalEnergy": True, "temperature": True}
     stock = evaluations(app.StateDataReporter(io.StringIO(), interval, **options))
-    for pressure, probes in ((False, 0), (True, 2), ("tensor", 12)):
+    for pressure, probes in ((False, 0), (True, 2), ("tensor", 6)):
         ours = evaluations(LogReporter(io.StringIO(), interval, pressure=pressure))
-        assert ours == stock + 3 * probes
+        # The stock row evaluates once for the energy, and again for the temperature.
+        assert ours == stock + 3 * (probes - 1)
 
 
 def test_the_log_shows_the_stride_and_its_columns_add_up_to_the_conserved_energy(tmp_path):
