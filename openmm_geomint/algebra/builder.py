@@ -105,6 +105,8 @@ class Builder:
         self.keeps_measure = True
         self.last_kicks: list[tuple[int | None, float]] = []
         """Since a bath last changed the velocities: each one's force group and share of dt."""
+        self.outer_kicks: tuple[tuple[int | None, int], ...] = ()
+        """The plain half kicks at both ends of each step, if nothing lies outside them."""
         self.time_limits: list[tuple[float, float]] = []
         """Each bath's time, and how often in a step the particles move between its actions."""
         self.saved_steps = 1

@@ -42,8 +42,6 @@ class Roles:
     reference_cell: ReferenceCell | None = None
     cell_is_default: bool = False
     """Whether the script left the kind of cell to the barostat."""
-    ideal_work: str | None = None
-    """The variable that books the ideal gas's work, if a strain leaves the velocities alone."""
     stride_policy: StridePolicy | None = None
     """What chooses the stride, if that is a value of the run."""
     thermalises: bool = False

@@ -15,8 +15,10 @@ STRESSES = {
     for pair in ("xx", "yy", "zz", "xy", "xz", "yz")
 }
 DRIVEN = tuple(f"_ramp_strain_{name}" for name in ELEMENTS)
-STRAIN_STEPS_LEFT = "_ramp_strain_left"
-DRIVE = ("_ramp_strain_steps", STRAIN_STEPS_LEFT, "_ramp_strain_made", *DRIVEN)
+STRAIN_LEFT = "_ramp_strain_left"
+STRAIN_STEPS = "_ramp_strain_steps"
+STRAIN_MADE = "_ramp_strain_made"
+DRIVE = (STRAIN_STEPS, STRAIN_LEFT, STRAIN_MADE, *DRIVEN)
 """The steps of a driven strain, those that are left, the share that is made, and its elements."""
 
 

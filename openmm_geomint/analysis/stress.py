@@ -8,7 +8,8 @@ from openmm import unit
 from openmm_geomint.analysis.correlation import correlate, longest_lag
 from openmm_geomint.analysis.results import Curve, Estimate, curve, join, ratio_of_sums
 from openmm_geomint.analysis.series import checked, in_units
-from openmm_geomint.analysis.state import Log
+from openmm_geomint.analysis.shearing import is_sheared, viscosity_from_work
+from openmm_geomint.analysis.state import Log, as_table
 from openmm_geomint.analysis.thermodynamics import average, target_temperature
 from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, Quantity, choice, count, plain
 from openmm_geomint.observables import columns
@@ -59,9 +60,13 @@ def viscosity(
     *,
     max_time: Quantity | None = None,
     discard: Quantity | str | None = None,
-) -> Curve:
-    """V/(10 kT) times the integral of <P(0):P(t)> to each t, in mPa s (Green-Kubo).
+) -> Curve | Estimate:
+    """The shear viscosity in mPa s, from a steady shear's work or else by Green-Kubo.
 
+    For a run that `deform` shears, it is one Estimate: the power over the volume and the square of
+    the rate. That needs no pressure tensor, and rows may be far apart.
+
+    For a run in equilibrium it is a Curve: V/(10 kT) times the integral of <P(0):P(t)> to each t.
     P is the traceless pressure tensor, so all five shear modes of an isotropic fluid in three
     dimensions count. In two, there are two modes, and 4 takes the place of 10. Read the plateau
     with ``.at(time)``.
@@ -69,8 +74,8 @@ def viscosity(
     Parameters
     ----------
     log
-        A file name or a DataFrame, from a LogReporter with ``pressure="tensor"`` that reports
-        every few steps.
+        A file name or a DataFrame, from a LogReporter. In equilibrium that needs
+        ``pressure="tensor"``, and a row every few steps.
     temperature
         (K). By default the log's target, or without one its mean temperature.
     max_time
@@ -78,9 +83,15 @@ def viscosity(
     discard
         As for `density`.
     """
-    log = Log(log, discard)
-    if columns.LOG_WEIGHT in log:
+    table = as_table(log)
+    if columns.LOG_WEIGHT in table:
         raise ValueError("The run was biased, and no weights undo a bias in the dynamics.")
+    if is_sheared(table):
+        return in_units(viscosity_from_work(table, discard), MILLIPASCAL_SECOND, _BAR_PICOSECOND)
+    return _green_kubo(Log(table, discard), temperature, max_time)
+
+
+def _green_kubo(log: Log, temperature: Quantity | None, max_time: Quantity | None) -> Curve:
     if temperature is None and columns.TARGET_TEMPERATURE not in log:
         temperature = float(log[columns.TEMPERATURE].mean())
     kT = BOLTZMANN * target_temperature(log, temperature)

@@ -17,7 +17,7 @@ from openmm_geomint.algebra.combinators import Composite
 from openmm_geomint.algebra.host import Action
 from openmm_geomint.algebra.pacing import PRESENT_STRIDE, StridePolicy, Values
 from openmm_geomint.algebra.propagator import Propagator
-from openmm_geomint.algebra.targets import STRAIN_STEPS_LEFT
+from openmm_geomint.algebra.targets import STRAIN_LEFT
 from openmm_geomint.barostats.piston.coupling import Coupling
 from openmm_geomint.box.cell import Cell
 
@@ -97,7 +97,7 @@ class Pace(StridePolicy, Action):
     def review(self, builder: Builder, work: str, kT: str) -> None:
         """Choose the next stride, after a move in which the net force has done this work."""
         frozen = builder.note(FREEZE_ADAPTATION)
-        drive_left = f"_ramp_steps + {STRAIN_STEPS_LEFT}"
+        drive_left = f"_ramp_steps + {STRAIN_LEFT}"
         state = (PRESENT_STRIDE, "piston_age", *_STATE)
         readings = (f"({work})/{kT}", f"piston_stiffness/{kT}", drive_left)
         builder.call(self, frozen, *readings, *state, outputs=state)

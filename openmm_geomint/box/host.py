@@ -21,7 +21,7 @@ from openmm_geomint.box.reading import (
     read_velocities,
     vectors_of,
 )
-from openmm_geomint.box.stencil import Probe, VirialStencil, probe_at
+from openmm_geomint.box.stencil import Kicks, Probe, VirialStencil, probe_at
 from openmm_geomint.inputs.bodies import Bodies
 from openmm_geomint.inputs.system import Array, SystemFacts
 
@@ -135,7 +135,7 @@ class HostCell(Cell):
     ) -> tuple[float, float]:
         self._place(probe.change)
         if stencil.kicks and probe.weight:
-            energy = self._kick(stencil, probe.weight)
+            energy = self._kick(stencil.kicks, probe.weight)
         else:
             energy, _ = self._evaluate(None, with_forces=False)
         if middle is None or self._saved is None:
@@ -146,15 +146,15 @@ class HostCell(Cell):
         at_middle = self._saved + middle * kick
         return energy, self._twice_kinetic(at_middle) + self._twice_kinetic(kick) / 4
 
-    def _kick(self, stencil: VirialStencil, weight: float) -> float:
-        """Give this share of the stencil's kicks, and return the potential energy."""
+    def _kick(self, kicks: Kicks, weight: float) -> float:
+        """Give this share of the kicks, and return the potential energy."""
         energy = 0.0
-        kicked = {group for group, _ in stencil.kicks}
+        kicked = {group for group, _ in kicks}
         # Kicks by named groups leave out those that have only an energy.
         left_out = self._facts.energy_groups - kicked
         if left_out and None not in kicked:
             energy, _ = self._evaluate(left_out, with_forces=False)
-        for group, substeps in stencil.kicks:
+        for group, substeps in kicks:
             part, forces = self._evaluate(only(group), with_forces=True)
             time = weight * read_timestep(self._integrator) / substeps / self._scale
             self._velocities = self._velocities + time * forces * self._facts.mobilities

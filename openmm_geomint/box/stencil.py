@@ -11,6 +11,8 @@ from openmm_geomint.inputs.system import Array
 
 DEFAULT_STRAIN_STEP = 5e-4
 
+Kicks = tuple[tuple[int | None, int], ...]
+"""The force group and the substeps of each kick between two time steps."""
 Formula = tuple[tuple[float, float, float], ...]
 # Multiples of a strain step, each with its weights for the slope and for the value at zero.
 _CENTRAL: Formula = ((-1, -0.5, 0.5), (1, 0.5, 0.5))
@@ -46,11 +48,8 @@ class VirialStencil:
     strains: tuple[Array, ...]
     """One for each component of the piston."""
     step: float
-    kicks: tuple[tuple[int | None, int], ...] = ()
-    """The force group and the substeps of each kick between two time steps.
-
-    With these, the kinetic energy is the mean of those before and after the kicks.
-    """
+    kicks: Kicks = ()
+    """With these, the kinetic energy is the mean of those before and after the kicks."""
     joined: bool = False
     """Whether the probes' mean force makes those kicks, in place of an evaluation of their own."""
     kinetic: bool = True

@@ -15,6 +15,7 @@ from openmm_geomint.algebra.expressions import for_any_device, substitute
 from openmm_geomint.algebra.flows import force_name
 from openmm_geomint.algebra.pacing import BATH_STEPS, PRESENT_STRIDE
 from openmm_geomint.algebra.statements import Assign, Block, Builtin, Loop, Statement, Sum, rename
+from openmm_geomint.algebra.targets import STRAIN_LEFT
 from openmm_geomint.algebra.variables import Target
 from openmm_geomint.compiler.passes.joining import Ending
 from openmm_geomint.compiler.passes.registers import register
@@ -47,6 +48,8 @@ PINNED = "_pinned"
 """A bit for each thing that the script has set since it made the integrator."""
 TIMESTEP = "_timestep"
 """The step size in which a ramp and a driven strain are counted."""
+IDEAL_WORK = "_ideal_work"
+"""The mean kinetic work of driven strains that could not act on the velocities."""
 DESCRIPTION = (VERSION, SCHEME, REGISTERS, STRIDE, MADE_WITH, ISOKINETIC)
 """The variables that describe the integrator, and so never come from loaded data."""
 
@@ -91,7 +94,7 @@ def initial_values(program: Program) -> dict[str, float]:
     values[STRIDE] = program.saved_steps
     values[MADE_WITH] = _digest({name: values[name] for name in target_names(program)})
     values[ISOKINETIC] = 1.0 if program.kinetic_energy else 0.0
-    values |= {PINNED: 0.0, TIMESTEP: 0.0}
+    values |= {PINNED: 0.0, TIMESTEP: 0.0, IDEAL_WORK: 0.0}
     values.update((register(i), 0.0) for i in range(program.registers))
     return values
 
@@ -161,7 +164,8 @@ def emit(program: Program, integrator: openmm.CustomIntegrator) -> None:
         kinetic = for_any_device(substitute(program.kinetic_energy, stored))
         integrator.setKineticEnergyExpression(kinetic)
 
-    needs_python = f"min(1, {PREFIX}_ramp_steps)" if program.self_contained else "1"
+    scheduled = f"{PREFIX}{RAMP_STEPS} + {PREFIX}{STRAIN_LEFT}"
+    needs_python = f"min(1, {scheduled})" if program.self_contained else "1"
     integrator.beginIfBlock(f"{PREFIX}_permit < {needs_python}")
     # OpenMM has no way to raise from a program. Reference and CPU refuse the first of these,
     # quoting it, and the GPU platforms refuse the second. Neither changes the state.
@@ -192,7 +196,7 @@ def emit(program: Program, integrator: openmm.CustomIntegrator) -> None:
             add(ending.joined)
         with when("{_permit} + {_skip_closing} <= 1"):
             add(ending.closed)
-        if ending.unclosed and kicks:
+        if ending.unclosed and program.outer_kicks:
             with when("{_permit}*{_skip_closing} = 1"):
                 add(ending.unclosed)
 

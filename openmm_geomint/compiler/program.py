@@ -27,7 +27,7 @@ from openmm_geomint.algebra.statements import (
 )
 from openmm_geomint.algebra.targets import DRIVE
 from openmm_geomint.algebra.variables import Group, Variable
-from openmm_geomint.box.stencil import VirialStencil
+from openmm_geomint.box.stencil import Kicks, VirialStencil
 from openmm_geomint.compiler import validate
 from openmm_geomint.compiler.costs import Costs, count_costs
 from openmm_geomint.compiler.passes import constraints, measurements
@@ -75,6 +75,8 @@ class Program:
     plan_with_stops: Plan
     """The plan for platforms that place virtual sites only when a step ends."""
     joints: Joints | None
+    outer_kicks: Kicks
+    """The kicks between two steps, if the steps can leave them to Python."""
     saved_steps: int
     notes: dict[str, float]
     roles: Roles
@@ -208,8 +210,8 @@ def compile_for(
         builder.roles.freezes.add(FREEZE_ADAPTATION)
     if any(action.bodies for action in actions(body)):
         builder.note(BAROSTAT_OFF, float(builder.holds_box))
-        for name in DRIVE:
-            builder.note(name)
+    for name in DRIVE:
+        builder.note(name)
     if facts.barostats and facts.barostats_idle and BAROSTAT_OFF in builder.notes:
         # Beside a piston it must stay idle, and only holds a copy of the targets.
         without = replace(facts, barostats=(), barostat_temperatures=())
@@ -242,6 +244,9 @@ def compile_for(
     stencil = next((action.stencil for action in actions(block) if action.stencil), None)
     if stencil and stencil.joined and not (joints and joints.kick(frozenset(dict(stencil.kicks)))):
         return compile_for(facts, scheme, optimise, joins=False)
+    outer_kicks = stencil.kicks if stencil and stencil.joined else builder.outer_kicks
+    if not (joints and joints.kick(frozenset(dict(outer_kicks)))):
+        outer_kicks = ()
     host_only = _host_only(facts, stencil)
     return Program(
         variables,
@@ -254,6 +259,7 @@ def compile_for(
         plan,
         plan_with_stops,
         joints,
+        outer_kicks,
         builder.saved_steps,
         builder.notes,
         builder.roles,

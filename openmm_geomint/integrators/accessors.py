@@ -137,19 +137,16 @@ class Accessors:
     ) -> None:
         """Strain the box at a constant engineering rate during the next `duration` of the run.
 
-        ``zz=0.05`` makes it 5% longer, and ``xy=0.1`` adds 0.1 y to each x. The barostat must hold
-        the driven components, and keeps the others at their pressure. A later call replaces what
-        is left of this one, and with no strain it stops it.
+        ``zz=0.05`` makes it 5% longer, and ``xy=0.1`` adds 0.1 y to each x. The particles follow
+        the SLLOD equations, so their velocities are those relative to the flow. Any barostat must
+        hold the driven components, and keeps the others at their pressure. A later call replaces
+        what is left of this one, and with no strain it stops it.
         """
         runtime = self._runtime
-        targets = runtime.compiled.store.target_names
         given = zip(ELEMENTS, (xx, xy, yy, xz, yz, zz), strict=True)
         strain = {name: quantities.number(name, x, unit.dimensionless) for name, x in given}
-        if "pressure" not in targets or "stress_xx" in targets:
-            raise ValueError(
-                "deform needs a barostat to move the box, and one with no pressure tensor. Use "
-                "MTKIntegrator, say, with cell='anisotropic' and fixed_axes, which may be 'xyz'."
-            )
+        if not runtime.compiled.program.facts.periodic:
+            raise ValueError("The System is not periodic, so it has no box for deform to strain.")
         for name, element in strain.items():
             if element and ELEMENTS[name][0] >= runtime.compiled.program.facts.dimensions:
                 raise ValueError(f"This run has too few dimensions for {name}. Leave it out.")

@@ -108,6 +108,8 @@ class Dynamics(Composite):
         if self.barostat:
             scheme = self.barostat.scheme(builder, Steps.of(builder, particles))
         builder.apply(scheme, t)
+        if not (self.barostat or isinstance(self.thermostat, WholeStepThermostat)):
+            builder.outer_kicks = particles.outer_kicks(builder)
         if self._thermalises(builder):
             builder.note(REDRAWS_LEFT, UNEXAMINED)
             builder.roles.thermalises = True

@@ -26,6 +26,7 @@ TENSOR = {pair: f"Pressure {pair.upper()} (bar)" for pair in ("xx", "yy", "zz", 
 MOVE_ERROR = "Error of a Box Move (kT)"
 BAROSTAT_INTERVAL = "Barostat Interval (steps)"
 WARM_UP_HEAT = "Heat of the Warm-up (kJ/mole)"
+SHEAR_RATE = "Shear Rate (1/ps)"
 LOG_WEIGHT = "Log Weight"
 ADDED_LATER = (BAROSTAT_INTERVAL, WARM_UP_HEAT)
 """The columns that the logs of earlier releases lack."""

@@ -131,6 +131,9 @@ class Observer:
         flexible = self.monte_carlo is openmm.MonteCarloFlexibleBarostat
         return bool(flexible or driven or self.integrator.program.shears)
 
+    def shear_rate(self) -> float:
+        return View(self.integrator).shear_rate() if self._is_ours else 0.0
+
     def pressure(self, scaling: str) -> Row:
         return {columns.PRESSURE: float(plain(compute_pressure(self.context, scaling=scaling)))}
 

@@ -87,12 +87,14 @@ def layout(version: int, program: Program) -> Layout:
         return Layout(names[: len(names) - program.registers], arrays)
     start = names[: names.index(REGISTERS)]
     notes = [name for name in program.notes if name not in _NOTES_SINCE_FORMAT_4]
+    if version < 3 or BAROSTAT_OFF not in notes:
+        # Format 3 added the driven strain, but only beside a barostat.
+        notes = [name for name in notes if name not in DRIVE]
     if version == 3:
         return Layout([*start, REGISTERS, *notes, *ORDERS], arrays)
     if program.stencil:
         arrays -= 1  # Format 3 added the images.
     if version == 2:
-        notes = [name for name in notes if name not in DRIVE]
         if notes[-1:] == [BAROSTAT_OFF]:
             notes.pop()  # Only a barostat that declared the switch itself had one.
         return Layout([*start, REGISTERS, *notes], arrays)
@@ -119,7 +121,8 @@ def upgraded(
     # Such a file does not say with which targets its integrator was made.
     continues = is_checkpoint or _has_orders(dict(saved), dict(script), program)
     made_with = script[emit.MADE_WITH] if continues else -1
-    return {**saved, emit.STRIDE: stride, emit.MADE_WITH: made_with, emit.TIMESTEP: 0}
+    added = {emit.STRIDE: stride, emit.MADE_WITH: made_with, emit.TIMESTEP: 0, emit.IDEAL_WORK: 0}
+    return {**saved, **added}
 
 
 def is_isokinetic_state(xml: str) -> bool:

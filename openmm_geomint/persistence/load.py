@@ -169,7 +169,7 @@ def _other_scheme(kind: str) -> SimulationError:
 
 def _make_room_for_box(runtime: Runtime, state: openmm.State) -> None:
     """A driven shear may have tilted the box, and a GPU may have kernels for a rectangular one."""
-    if "pressure" in runtime.compiled.store and is_tilted(state.getPeriodicBoxVectors()):
+    if runtime.compiled.program.facts.periodic and is_tilted(state.getPeriodicBoxVectors()):
         runtime.allow_tilt(runtime.context())
 
 

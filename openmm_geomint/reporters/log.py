@@ -114,6 +114,8 @@ class LogReporter(Reporter):
         if self._observer.shears() or columns.TILT["xy"] in self._header:
             box = nearest_basis(read_box(context), self._last)
             row |= {name: box[ELEMENTS[pair]] for pair, name in columns.TILT.items()}
+        if (rate := self._observer.shear_rate()) or columns.SHEAR_RATE in self._header:
+            row[columns.SHEAR_RATE] = rate
         return row
 
     def _start(self, simulation: Any) -> int | None:
@@ -175,6 +177,9 @@ class LogReporter(Reporter):
 def _difference(found: list[str], wanted: list[str]) -> str:
     """A log goes on with or without the tilts and the newer columns, as it began."""
     wanted = [name for name in wanted if name in found or name not in columns.ADDED_LATER]
+    # The shear rate comes and goes with the shear.
+    found = [name for name in found if name != columns.SHEAR_RATE]
+    wanted = [name for name in wanted if name != columns.SHEAR_RATE]
     if (tilts := set(columns.TILT.values())).issubset(found) or tilts.isdisjoint(found):
         found = [name for name in found if name not in tilts]
         wanted = [name for name in wanted if name not in tilts]

@@ -59,7 +59,7 @@ class Binding:
         self.backend = Backend(compiled, platform, outfit.obstacle, outfit.correction)
         note_rebuilt(context, outfit.correction)
         steps = engine.steps(compiled, self._on_gpu)
-        self.stepper = Stepper(compiled.program, compiled.store, self.backend, steps)
+        self.stepper = Stepper(compiled, self.backend, steps)
         self.idle_barostats = []
         if system_fits and not compiled.program.facts.barostats:
             self.idle_barostats = idle_barostats(context, compiled.store.target_names)

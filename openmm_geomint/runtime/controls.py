@@ -10,7 +10,7 @@ from openmm_geomint.algebra.pacing import WARM_UP_HEAT
 from openmm_geomint.algebra.roles import ReferenceCell
 from openmm_geomint.box.lattice import Triangle, matrix
 from openmm_geomint.box.reading import read_box
-from openmm_geomint.compiler.emit import PHASE, PINNED, TIMESTEP, WORK
+from openmm_geomint.compiler.emit import IDEAL_WORK, PHASE, PINNED, TIMESTEP, WORK
 from openmm_geomint.inputs.system import Array
 from openmm_geomint.runtime import drive, pace, pins
 from openmm_geomint.runtime.binding import Binding
@@ -66,7 +66,7 @@ class Controls:
 
     def work(self) -> float:
         self.follow_links()
-        return self._store[WORK]
+        return self._store[WORK] + self._store[IDEAL_WORK]
 
     def ramp(self, duration: float, ends: Mapping[str, float]) -> None:
         self.follow_links()
@@ -79,8 +79,7 @@ class Controls:
 
     def deform(self, context: openmm.Context, duration: float, strain: Triangle) -> None:
         """Replace any driven strain. With no strain, that stops it."""
-        if self.barostat_active:
-            drive.require_held(self._program, strain)
+        self._require_held(strain)
         drive.require_room(context, self._program, strain)
         steps = self._steps_in(duration)
         self._strain.start(steps if any(strain) else 0, strain)
@@ -113,6 +112,14 @@ class Controls:
     def driven_strain(self) -> Triangle:
         """The whole strain of the present or the last drive."""
         return self._strain.total
+
+    def shear_rate(self) -> float:
+        """The engineering rate of a drive that is under way, if it is a shear of one component."""
+        self._follow_timestep()
+        elements = [element for element in self._strain.total if element]
+        if len(elements) != 1 or not self.is_shearing:
+            return 0.0
+        return elements[0] / (self._strain.steps * self._store[TIMESTEP])
 
     @property
     def is_shearing(self) -> bool:
@@ -151,30 +158,21 @@ class Controls:
         self.follow_links()
         self._exchanges.before_steps()
 
-    def climb(self, context: openmm.Context) -> float:
-        """Go to the present stairs of the ramp and the strain, and return the steps left there."""
+    def follow_schedules(self) -> float:
+        """Go to the ramp's present stair, and return its remaining steps. Check any strain too."""
         ramping = self._ramp.left
         straining = self._strain.left
-        if not (ramping or straining):
-            return math.inf
-        self._follow_timestep()
-        steps = math.inf
-        if straining and self.barostat_active:
-            # A load may have brought the strain without the hold.
-            drive.require_held(self._program, self._strain.total)
-        if ramping:
-            targets, steps = self._ramp.stair()
-            for name, value in targets.items():
-                self._targets.move(name, value)
+        if ramping or straining:
+            self._follow_timestep()
         if straining:
-            assert self._binding
-            steps = min(steps, drive.climb_stair(context, self._compiled, self._binding.stepper))
+            # A load may have brought the strain without the hold.
+            self._require_held(self._strain.total)
+        if not ramping:
+            return math.inf
+        targets, steps = self._ramp.stair()
+        for name, value in targets.items():
+            self._targets.move(name, value)
         return steps
-
-    def count_steps(self, steps: int) -> None:
-        """The program counts the ramp's steps by itself, but not the strain's."""
-        if self._strain.left:
-            self._strain.count(steps)
 
     def snapshot(self) -> dict[str, float]:
         """All the global variables, with the script's latest changes taken in."""
@@ -220,7 +218,7 @@ class Controls:
 
     def rest_after_blow_up(self, context: openmm.Context) -> None:
         """Put the wrecked baths at rest, so that the script can retry from earlier particles."""
-        lasting = [PHASE, WORK, WARM_UP_HEAT]
+        lasting = [PHASE, WORK, IDEAL_WORK, WARM_UP_HEAT]
         if self._program.roles.reference_cell:
             lasting += [*self._reference.elements, *self._reference.when_chosen]
         found = {name: self._store[name] for name in lasting}
@@ -238,6 +236,12 @@ class Controls:
         self._targets.move(target, value)
         if is_change:
             pace.note_change(self._program, self._store)
+
+    def _require_held(self, strain: Triangle) -> None:
+        if BAROSTAT_OFF in self._store and self.barostat_active:
+            drive.require_held(self._program, strain)
+        if self._program.facts.barostats:
+            drive.require_no_monte_carlo(self._compiled.system, strain)
 
     def _steps_in(self, duration: float) -> int:
         self._follow_timestep()

@@ -163,7 +163,7 @@ class Runtime:
     ) -> int:
         """Make some of the steps, and return their number."""
         wait = thermalising.follow(context, self.compiled)
-        stair = self.controls.climb(context)
+        stair = self.controls.follow_schedules()
         first = read_count(context)
         try:
             return binding.advance(context, int(min(steps, stair, wait)), signals)
@@ -175,10 +175,8 @@ class Runtime:
                 raise
             raise SimulationError(f"{error} {BLOWN_UP}") from error
         finally:
-            made = read_count(context) - first
-            self.controls.count_steps(made)
             if wait < math.inf:
-                thermalising.count(self.compiled.store, made)
+                thermalising.count(self.compiled.store, read_count(context) - first)
 
 
 def _has_blown_up(error: openmm.OpenMMException) -> bool:

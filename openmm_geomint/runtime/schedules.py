@@ -7,13 +7,12 @@ whether those are in a Store or in saved data.
 import math
 from collections.abc import Mapping, Sequence
 
-from openmm_geomint.algebra.targets import DRIVE, DRIVEN
-from openmm_geomint.box.lattice import ZERO, Triangle
+from openmm_geomint.algebra.targets import DRIVE, DRIVEN, STRAIN_LEFT, STRAIN_MADE, STRAIN_STEPS
+from openmm_geomint.box.lattice import Triangle
 from openmm_geomint.compiler.emit import RAMP_STEPS, TIMESTEP, ramp_end, ramp_slope
 from openmm_geomint.runtime.store import Values
 
 RAMP_STAIR = 10
-_STRAIN_STEPS, _STRAIN_LEFT, _STRAIN_MADE = DRIVE[:3]
 # A stair costs force evaluations, so the longest is taken whose strain is small enough.
 _STRAIN_STAIRS = (50, 10, 5, 2)
 _LARGEST_STAIR = 2e-4
@@ -87,52 +86,57 @@ class DrivenStrain:
 
     def __init__(self, values: Values) -> None:
         self._values = values
-        self._exists = _STRAIN_LEFT in values
 
     @property
     def left(self) -> int:
-        return int(self._values[_STRAIN_LEFT]) if self._exists else 0
+        return int(self._values[STRAIN_LEFT])
 
     @property
     def steps(self) -> float:
         """The whole length of the present or the last drive. It is 0 for an order to stop."""
-        return self._values[_STRAIN_STEPS] if self._exists else 0
+        return self._values[STRAIN_STEPS]
 
     @property
     def total(self) -> Triangle:
         """G, of the present or the last drive."""
-        return tuple(self._values[name] for name in DRIVEN) if self._exists else ZERO
+        return tuple(self._values[name] for name in DRIVEN)
 
     @property
     def made(self) -> float:
         """s, as far as the box has been strained."""
-        return self._values[_STRAIN_MADE]
+        return self._values[STRAIN_MADE]
 
     @made.setter
     def made(self, share: float) -> None:
-        self._values[_STRAIN_MADE] = share
+        self._values[STRAIN_MADE] = share
 
     @property
     def variables(self) -> list[str]:
-        return list(DRIVE) if self._exists else []
+        return list(DRIVE)
 
     def start(self, steps: float, total: Triangle) -> None:
-        self._values[_STRAIN_STEPS] = steps
-        self._values[_STRAIN_LEFT] = math.ceil(steps)
+        self._values[STRAIN_STEPS] = steps
+        self._values[STRAIN_LEFT] = math.ceil(steps)
         self.made = 0
         for name, element in zip(DRIVEN, total, strict=True):
             self._values[name] = element
 
-    def stair(self) -> tuple[float, int]:
-        """s on the present stair, and its remaining steps."""
-        left = self.left
+    def next_stair(self, steps_made: int) -> tuple[float, float]:
+        """s after the next stair, and the steps before it, once these further steps are made.
+
+        Each stair stands in the middle of its steps, so the strain neither leads nor lags.
+        """
+        left = self.left - steps_made
         rate = max(map(abs, self.total)) / self.steps
         length = next((n for n in _STRAIN_STAIRS if n * rate <= _LARGEST_STAIR), 1)
-        after = _steps_after_stair(left, length)
-        return 1 - after / self.steps, left - after
+        for after in range(_steps_after_stair(left, length), -1, -length):
+            share = 1 - after / self.steps
+            if share > self.made:
+                return share, max(0, left - after - length + length // 2)
+        return 1, math.inf
 
     def count(self, steps: int) -> None:
-        self._values[_STRAIN_LEFT] = max(0, self.left - steps)
+        self._values[STRAIN_LEFT] = max(0, self.left - steps)
 
     def repeats(self, other: "DrivenStrain") -> bool:
         """Whether this is the other drive, at some point of its course or after its end."""
@@ -143,9 +147,8 @@ class DrivenStrain:
 
     def recount(self, ratio: float) -> None:
         """Keep the rate in time, now that each old step is `ratio` new ones."""
-        if self._exists:
-            self._values[_STRAIN_STEPS] *= ratio
-            self._values[_STRAIN_LEFT] = _recounted(self.left, ratio)
+        self._values[STRAIN_STEPS] *= ratio
+        self._values[STRAIN_LEFT] = _recounted(self.left, ratio)
 
 
 def count_in(timestep: float, values: Values, targets: Sequence[str]) -> None:

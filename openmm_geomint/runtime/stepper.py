@@ -9,13 +9,15 @@ import openmm
 
 from openmm_geomint.algebra.builder import BAROSTAT_OFF
 from openmm_geomint.algebra.statements import Block
-from openmm_geomint.box.cell import ON_STEP
+from openmm_geomint.box.cell import BEFORE, ON_STEP
 from openmm_geomint.box.lattice import Triangle
-from openmm_geomint.box.reading import read_timestep, read_triangle, read_velocities
+from openmm_geomint.box.reading import read_count, read_timestep, read_triangle, read_velocities
 from openmm_geomint.compiler.emit import PHASE
 from openmm_geomint.compiler.program import Program
 from openmm_geomint.compiler.schedule import Plan, Task
 from openmm_geomint.runtime.backends import Backend
+from openmm_geomint.runtime.compiled import Compiled
+from openmm_geomint.runtime.drive import Drive
 from openmm_geomint.runtime.interpreter import Move
 from openmm_geomint.runtime.pace import Intervals
 from openmm_geomint.runtime.steps import Steps
@@ -38,8 +40,12 @@ class _Phase(NamedTuple):
 class Stepper:
     """Makes the steps and the moves of one call, and leaves the Context at the end of a step."""
 
-    def __init__(self, program: Program, store: Store, backend: Backend, steps: Steps) -> None:
-        self._store = store
+    def __init__(self, compiled: Compiled, backend: Backend, steps: Steps) -> None:
+        program = compiled.program
+        self._store = store = compiled.store
+        self._drive = Drive(compiled)
+        self._leaves_kicks = bool(program.outer_kicks)
+        """Whether the steps can leave the kick between them to a stair of a driven strain."""
         self._backend = backend
         self._steps = steps
         self._intervals = Intervals(program, store)
@@ -59,29 +65,22 @@ class Stepper:
         """Return the number of steps made, which is less if `signals` are waiting."""
         if self._steps.caches_forces:
             self._drop_stale_forces(context)
+        is_driven = self._drive.strain.left > 0
+        first = read_count(context) if is_driven else 0
         try:
-            return self._run(context, steps, signals)
+            return self._run(context, steps, signals, is_driven)
         except BaseException:
             with contextlib.suppress(openmm.OpenMMException):
                 self._kick_to(context, ON_STEP)
             raise
         finally:
             self._steps.finish()
+            if is_driven:
+                self._drive.strain.count(read_count(context) - first)
             if self._steps_move_box:
                 self._box = read_triangle(context)
 
-    def drive(self, context: openmm.Context, change: Triangle, speed_up: float) -> None:
-        """Strain the box between two steps, as a move does but in any component."""
-        cell = self._backend.cell(context, ON_STEP)
-        cell.change(change, speed_up)
-        try:
-            with self._steps.paused(context, draws=False):
-                cell.commit()
-        finally:
-            self._steps.finish()
-        self._box = cell.box
-
-    def _run(self, context: openmm.Context, steps: int, signals: Sized) -> int:
+    def _run(self, context: openmm.Context, steps: int, signals: Sized, is_driven: bool) -> int:
         is_moving = self._moving and not self._store[BAROSTAT_OFF]
         strides = self._moving if is_moving else self._still
         typical = self._intervals.update()
@@ -93,12 +92,19 @@ class Stepper:
             typical, phase = self._after_move(len(stride), phase)
             stride = strides[len(typical)]
         while True:
-            n = 1 if signals else min(steps - made, stride[phase].reach, self._steps.most)
+            to_stair = self._follow_drive(context, made) if is_driven else _NEVER
+            n = 1 if signals else min(steps - made, stride[phase].reach, self._steps.most, to_stair)
             made += n
             is_last_run = made == steps or bool(signals)
             last_step = stride[(phase + n - 1) % len(stride)]
             move = last_step.after if is_last_run else last_step.between
-            self._run_steps(context, typical[phase], n, move.start if move else ON_STEP)
+            if move:
+                end = move.start
+            elif n == to_stair and not is_last_run and self._leaves_kicks:
+                end = BEFORE
+            else:
+                end = ON_STEP
+            self._run_steps(context, typical[phase], n, end)
             phase = (phase + n) % len(stride)
             if move:
                 self._move(context, move)
@@ -107,6 +113,21 @@ class Stepper:
             if is_last_run:
                 self._kick_to(context, ON_STEP)
                 return made
+
+    def _follow_drive(self, context: openmm.Context, steps_made: int) -> int:
+        """Climb the strain's stair if it is due, and return the steps before the next one."""
+        share, wait = self._drive.strain.next_stair(steps_made)
+        if wait:
+            return int(min(wait, _NEVER))
+        cell = self._drive.cell(context, self._stage)
+        try:
+            with self._steps.paused(context, draws=False):
+                self._drive.climb(context, cell, share)
+        finally:
+            self._stage = cell.stage
+            self._box = cell.box
+            self._steps.finish()
+        return self._follow_drive(context, steps_made)
 
     def _after_move(self, stride: int, phase: int) -> tuple[Sequence[int], int]:
         """The steps and the phase to go on with. A new stride is entered at its move."""

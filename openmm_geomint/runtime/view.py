@@ -58,6 +58,10 @@ class View:
         """The whole strain of the present or the last call to `deform`."""
         return self._runtime.controls.driven_strain
 
+    def shear_rate(self) -> float:
+        """The rate of a simple shear that `deform` is making, and otherwise 0."""
+        return self._runtime.controls.shear_rate()
+
     def shares(self, kind: str, of: Sequence[Variable] | None = None) -> dict[str, float]:
         """The "energy" or the "log_metric" of these variables, or of all."""
         context, compiled = self._now()

@@ -51,6 +51,12 @@ class Particles(Composite):
         outside = self.position == "ends"
         return self.thermostat if outside and isinstance(self.thermostat, Propagator) else None
 
+    def outer_kicks(self, builder: Builder) -> tuple[Level, ...]:
+        """The half kicks with which the steps just written end, unless a bath acts outside them."""
+        kicked = {group for group, _ in builder.last_kicks}
+        all_kicked = kicked == {level.group for level in self.levels}
+        return self.levels if all_kicked or not self.thermostat else ()
+
     def advance(self, builder: Builder, t: Time) -> None:
         bath = self.thermostat or Sequence()
         place = at_the_ends if self.bath_at_ends else in_the_middle

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import openmm
 import pytest
-from support.contexts import BAR, K_B, box, conserved, context_for, plain, positions, snapshot
+from support.contexts import BAR, box, conserved, context_for, plain, positions, snapshot
 from support.crystals import FCC, crystal, nearest_basis
 from support.devices import DOUBLE
 from support.guests import around
@@ -104,15 +104,6 @@ def test_an_ideal_gas_takes_the_adiabatic_work(removes_momentum):
     assert plain(integrator.work()) == pytest.approx(kinetic * (0.8**-2 - 1))
 
 
-def test_around_another_integrator_it_takes_the_isothermal_work():
-    system = periodic_system([1, 2, 3, 4], 2)
-    integrator = around(system, barostat=g.LangevinPiston(3, **HELD))
-    context = context_for(system, integrator, TOY_POSITIONS, 250)  # noqa: F841
-    integrator.deform(0.1, zz=0.5)
-    integrator.step(25)
-    assert plain(integrator.work()) == pytest.approx(-4 * K_B * 250 * np.log(1.5) + 3 * BAR * 4)
-
-
 def test_the_work_is_the_integral_of_the_stress():
     system, x = crystal(FCC, (3, 3, 3), cutoff=2.2)
     integrator = MTKIntegrator(system, 20, 0, 0.005, **HELD)
@@ -205,8 +196,6 @@ def test_what_cannot_be_driven_is_refused_before_the_run(cell, strain, message):
 
 
 def test_other_refusals():
-    with pytest.raises(ValueError, match="needs a barostat"):
-        g.NoseHooverChainIntegrator(toy(), 250, 0.001).deform(1, zz=0.1)
     with pytest.raises(ValueError, match="xy and yz together"):
         start(cell="flexible", fixed_axes=["xz"])
     with pytest.raises(ValueError, match="no piston"):

@@ -37,9 +37,7 @@ class Steps(Composite):
     def of(cls, builder: Builder, particles: Particles) -> "Steps":
         with builder.capture() as block:
             builder.apply(particles, Time())
-        kicked = {group for group, _ in builder.last_kicks}
-        all_kicked = kicked == {level.group for level in particles.levels}
-        outer_kicks = particles.levels if all_kicked or not particles.thermostat else ()
+        outer_kicks = particles.outer_kicks(builder)
         return cls(tuple(block), builder.variables.get("kT"), outer_kicks, particles)
 
     @property
@@ -124,7 +122,6 @@ class Coupling:
         if not builder.maxwellian:
             # What scaling the velocities would have taken from them, on average.
             builder.declare(Variable("ideal_work", energy="ideal_work", log_metric="ideal_work/kT"))
-            builder.roles.ideal_work = "ideal_work"
             drag = " + ".join(f"{piston.drags[name]!r}*{eps}" for name, eps in amounts.items())
             builder.assign("ideal_work", f"ideal_work - dof*kT*({drag})")
         self.load.book_work(builder, amounts)
