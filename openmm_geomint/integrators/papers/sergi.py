@@ -127,7 +127,7 @@ class BiasedNoseHooverIntegrator(GeometricIntegrator):
 class NoseAndersenIntegrator(SchemeIntegrator):
     """Constant pressure, with the volume itself as the piston and one bath for everything.
 
-    The volume has the weight V^N dV, or V^(N-1) dV with a CMMotionRemover.
+    The volume has the weight V^N dV, with or without a CMMotionRemover.
 
     Parameters
     ----------
