@@ -198,6 +198,7 @@ def test_it_ignores_a_force_that_is_not_integrated(loud, backend):
     context.getIntegrator().setIntegrationForceGroups(set(range(32)) - {5})
     assert_virial(context, sigma, epsilon)
     context.getIntegrator().step(0)
+    context.setVelocities(np.zeros((SIZE, 3)))
     assert_virial(context, sigma, epsilon)
 
 
