@@ -145,8 +145,9 @@ def test_the_logged_tension_of_a_stretched_net(tmp_path):
     simulation.context.setVelocities([[0, 0, 1e-4 * (-1) ** i] for i in range(16)])
     simulation.reporters.append(LogReporter(tmp_path / "log.csv", 1, pressure="tensor"))
     simulation.step(40)
-    found = analysis.surface_tension(tmp_path / "log.csv", interfaces=1).value
-    assert BAR * found / (unit.bar * unit.nanometer) == pytest.approx(1000 * 0.1 / 0.5, rel=1e-5)
+    found = analysis.surface_tension(tmp_path / "log.csv", interfaces=1)
+    # Each row's one-sided difference adds a little noise, which the error bar measures.
+    agrees(found, unit.bar * unit.nanometer, 1000 * 0.1 / 0.5 / BAR, 0.002)
 
 
 @pytest.mark.parametrize(
