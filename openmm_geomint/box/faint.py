@@ -46,7 +46,7 @@ class FaintShifts:
         return frozenset(force.getForceGroup() for force in self.forces)
 
     def energy(self, context: openmm.Context) -> float:
-        return energy_in(context, _signed(mask_of(self.groups))) / FAINT
+        return energy_in(context, mask_of(self.groups)) / FAINT
 
     def update(self, context: openmm.Context, index: int, shift: Shift) -> bool:
         """Upload the present values of one shift. False if its Force has been retired."""
@@ -174,7 +174,3 @@ def _switch_off(force: openmm.CustomNonbondedForce) -> None:
     force.setEnergyFunction("0")
     # OpenMM aborts on the long-range correction of a constant. Its minimiser may build a Context.
     force.setUseLongRangeCorrection(False)
-
-
-def _signed(mask: int) -> int:
-    return (mask + 2**31) % 2**32 - 2**31

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 import openmm
 from openmm import _openmm as raw
 
-from openmm_geomint.inputs.system import Array
+from openmm_geomint.inputs.system import Array, signed_mask
 
 
 def system_of(forces: Iterable[openmm.Force], masses: Iterable[float], box: Array) -> openmm.System:
@@ -37,5 +37,5 @@ def take_parameters(context: openmm.Context, values: Mapping[str, float]) -> Non
 
 
 def energy_in(context: openmm.Context, groups: int = -1) -> float:
-    state = raw.Context_getState(context, openmm.State.Energy, False, groups)
+    state = raw.Context_getState(context, openmm.State.Energy, False, signed_mask(groups))
     return float(raw.State_getPotentialEnergy(state))

@@ -184,6 +184,11 @@ def read_system(system: openmm.System, dimensions: int = 3) -> SystemFacts:
     )
 
 
+def signed_mask(mask: int) -> int:
+    """A mask of force groups as the 32-bit integer that OpenMM's C++ takes."""
+    return (mask + 2**31) % 2**32 - 2**31
+
+
 def own_forces(system: openmm.System) -> list[openmm.Force]:
     """All but the barostat's helper."""
     return [force for force in system.getForces() if not is_helper(force)]

@@ -6,6 +6,7 @@ import openmm
 from openmm import _openmm as raw
 
 from openmm_geomint.box.reading import mask_of, read_groups
+from openmm_geomint.inputs.system import signed_mask
 from openmm_geomint.runtime.labels import HIDDEN_GROUPS, read_label, write_label
 
 
@@ -28,11 +29,11 @@ class ForceGroups:
     def wanted(self) -> int:
         """The mask as the script set it."""
         hidden = read_label(self._integrator, HIDDEN_GROUPS)
-        return _signed(read_groups(self._integrator) | hidden)
+        return signed_mask(read_groups(self._integrator) | hidden)
 
     def want(self, mask: int) -> None:
         hidden = mask & self._skipped
-        evaluated = _signed(mask & ~hidden)
+        evaluated = signed_mask(mask & ~hidden)
         self._switched |= evaluated ^ read_groups(self._integrator)
         # The label lets a copy from XML tell these groups from those that the script left out.
         write_label(self._integrator, HIDDEN_GROUPS, hidden)
@@ -60,8 +61,3 @@ class ForceGroups:
         # A CompoundIntegrator switches its parts' groups without `want`.
         differing = read_groups(self._integrator) ^ self._when_built
         return bool((self._switched | differing) & among)
-
-
-def _signed(mask: int) -> int:
-    """The mask as the 32-bit integer that OpenMM takes."""
-    return (mask + 2**31) % 2**32 - 2**31

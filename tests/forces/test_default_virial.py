@@ -127,6 +127,12 @@ def scale_depths(force, factor):
         force.setParticleParameters(i, charge, sigma, factor * epsilon)
 
 
+def test_the_force_may_be_in_the_last_group(backend):
+    system, sigma, epsilon = native()
+    system.getForce(0).setForceGroup(31)
+    assert_virial(start(system), sigma, epsilon)
+
+
 def test_a_context_from_before_shift_cutoffs_can_still_be_updated():
     system, _, _ = native()
     context = context_for(system, openmm.VerletIntegrator(1), START)
