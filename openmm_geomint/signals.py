@@ -3,7 +3,6 @@
 import _signal  # type: ignore[import-not-found]  # The public wrappers take 20 times as long.
 import ctypes
 import sys
-import threading
 from collections.abc import Callable
 from itertools import compress
 from types import FrameType
@@ -23,9 +22,14 @@ class HeldSignals:
         self._waiting: dict[int, FrameType | None] = {}
         self._handlers: dict[int, Any] = {}
         self._holding = False
-        # Only the main thread runs handlers, and only it may change them.
-        if threading.current_thread() is threading.main_thread():
-            self._stand_in()
+        has_handler = map(callable, map(_signal.getsignal, _NUMBERS))
+        try:
+            for number in compress(_NUMBERS, has_handler):
+                self._handlers[number] = _signal.getsignal(number)
+                _set_python_handler(number, self._receive)
+        except ValueError:
+            # Only the main thread runs handlers, and only it may change them.
+            self._handlers.clear()
         self._holding = True
         return self._waiting
 
@@ -36,13 +40,8 @@ class HeldSignals:
                 if _signal.getsignal(number) == self._receive:
                     _set_python_handler(number, handler)
         finally:
-            self._deliver()
-
-    def _stand_in(self) -> None:
-        has_handler = map(callable, map(_signal.getsignal, _NUMBERS))
-        for number in compress(_NUMBERS, has_handler):
-            self._handlers[number] = _signal.getsignal(number)
-            _set_python_handler(number, self._receive)
+            if self._waiting:
+                self._deliver()
 
     def _receive(self, number: int, frame: FrameType | None) -> None:
         if self._holding:

@@ -10,7 +10,7 @@ import openmm
 
 from openmm_geomint.box.correction import note_rebuilt
 from openmm_geomint.box.lattice import BLOWN_UP
-from openmm_geomint.box.reading import is_gpu, mask_of, read_velocities
+from openmm_geomint.box.reading import is_gpu, read_vectors
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.forces import virial
 from openmm_geomint.inputs.system import Array
@@ -54,7 +54,6 @@ class Binding:
         self._compiled = compiled
         platform = context.getPlatform().getName()
         self._on_gpu = is_gpu(platform)
-        self._used_groups = mask_of(compiled.program.facts.groups)
         self._has_model = virial.MODE in compiled.program.facts.parameters
         self.backend = Backend(compiled, platform, outfit.obstacle, outfit.correction)
         note_rebuilt(context, outfit.correction)
@@ -67,15 +66,11 @@ class Binding:
         self._until_check = 0
         self._until_search = 0
         self._images: Array | None = None
-        compiled.groups.note_new_context()
+        compiled.groups.note_new_context(compiled.program.facts.groups)
 
     @property
     def can_tilt(self) -> bool:
         return self.outfit.tilted or not self._on_gpu
-
-    def groups_changed(self) -> bool:
-        """Whether the script has switched a force group that is in use, on or off."""
-        return self._compiled.groups.changed_in_context(self._used_groups)
 
     def note_new_positions(self) -> None:
         self._until_search = 0
@@ -105,14 +100,16 @@ class Binding:
             advice.check_precision(context, self._compiled)
             self._until_check = _STEPS_BETWEEN_CHECKS
 
-    def advance(self, context: openmm.Context, steps: int, signals: Sized) -> int:
+    def advance(
+        self, context: openmm.Context, steps: int, signals: Sized, is_driven: bool = False
+    ) -> int:
         """Make these steps, or fewer if a check or a signal is due. Return their number."""
         steps = min(steps, self._until_check, self._until_search)
         if self._has_model:
             with virial.stepping():
-                made = self.stepper.advance(context, steps, signals)
+                made = self.stepper.advance(context, steps, signals, is_driven)
         else:
-            made = self.stepper.advance(context, steps, signals)
+            made = self.stepper.advance(context, steps, signals, is_driven)
         self._until_check -= made
         self._until_search -= made
         self._require_numbers(context)
@@ -133,10 +130,9 @@ class Binding:
         advice.on_first_step(context, program, store)
 
     def _require_numbers(self, context: openmm.Context) -> None:
-        if not math.isfinite(self._compiled.store.sum_of_momenta()):
-            raise SimulationError(f"A bath's momentum is not a number. {BLOWN_UP}")
-        # A GPU would have to wait for the velocities, and soon detects NaN by itself.
         if self._on_gpu and self._until_check > 0:
-            return
-        if not np.abs(read_velocities(context)).max() < _SPEED_OF_LIGHT:
+            # A GPU would have to wait for the velocities, and soon detects NaN by itself.
+            if not math.isfinite(self._compiled.store.first_momentum()):
+                raise SimulationError(f"A bath's momentum is not a number. {BLOWN_UP}")
+        elif not np.abs(read_vectors(context, openmm.State.Velocities)).max() < _SPEED_OF_LIGHT:
             raise SimulationError(f"A velocity is not a number, or faster than light. {BLOWN_UP}")

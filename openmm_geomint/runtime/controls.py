@@ -6,11 +6,12 @@ from collections.abc import Mapping
 import openmm
 
 from openmm_geomint.algebra.builder import BAROSTAT_OFF
-from openmm_geomint.algebra.pacing import WARM_UP_HEAT
+from openmm_geomint.algebra.pacing import REDRAWS_LEFT, WARM_UP_HEAT
 from openmm_geomint.algebra.roles import ReferenceCell
+from openmm_geomint.algebra.targets import STRAIN_LEFT
 from openmm_geomint.box.lattice import Triangle, matrix
 from openmm_geomint.box.reading import read_box
-from openmm_geomint.compiler.emit import IDEAL_WORK, PHASE, PINNED, TIMESTEP, WORK
+from openmm_geomint.compiler.emit import IDEAL_WORK, PHASE, PINNED, RAMP_STEPS, TIMESTEP, WORK
 from openmm_geomint.inputs.system import Array
 from openmm_geomint.runtime import drive, pace, pins
 from openmm_geomint.runtime.binding import Binding
@@ -34,6 +35,10 @@ class Controls:
         context_if_any = binding.context_if_alive if binding else lambda: None
         links = [*engine.links, *self._idle_barostats]
         self._targets = Targets(compiled, context_if_any, links)
+        self._has_links = bool(links)
+        self._countdowns = store.slots(
+            n for n in (RAMP_STEPS, STRAIN_LEFT, REDRAWS_LEFT) if n in store
+        )
         self._ramp = Ramp(store, store.target_names)
         self._strain = DrivenStrain(store)
         self._pins = pins.Pins(store, store.target_names)
@@ -122,6 +127,10 @@ class Controls:
         return elements[0] / (self._strain.steps * self._store[TIMESTEP])
 
     @property
+    def is_straining(self) -> bool:
+        return self._strain.left > 0
+
+    @property
     def is_shearing(self) -> bool:
         if not self._strain.left:
             return False
@@ -154,9 +163,13 @@ class Controls:
         self._store.update(self._reference.when_chosen)
         self._pins.add(pins.REFERENCE_CELL)
 
-    def before_steps(self) -> None:
-        self.follow_links()
-        self._exchanges.before_steps()
+    def before_steps(self) -> bool:
+        """Take in the script's changes. Return whether a ramp, strain or redraws are under way."""
+        if self._has_links:
+            self.follow_links()
+        if self._exchanges.is_due:
+            self._exchanges.search()
+        return any(self._store.read(self._countdowns))
 
     def follow_schedules(self) -> float:
         """Go to the ramp's present stair, and return its remaining steps. Check any strain too."""

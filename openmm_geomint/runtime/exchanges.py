@@ -40,19 +40,18 @@ class ExchangeWatch:
         self._context_if_any = context_if_any
         self._idle_barostats = idle_barostats
         self._settings = 0
-        self._is_due = False
+        self.is_due = False
         self._volume = 0.0
         self._stiffness = 0.0
 
     def note_setting(self) -> None:
         self._settings += 1
         if self._settings.bit_count() == 1:
-            self._is_due = True
+            self.is_due = True
         self._read_measurement()
 
-    def before_steps(self) -> None:
-        if not self._is_due:
-            return
+    def search(self) -> None:
+        """Look now, unless the barostat has yet to measure how much the term would matter."""
         self._read_measurement()
         if not self._stiffness or "kT" not in self._store or self._store[BAROSTAT_OFF]:
             return
@@ -66,7 +65,7 @@ class ExchangeWatch:
                     "it with the one of the same name in openmm_geomint.samplers, which takes the "
                     "same arguments."
                 )
-        self._is_due = False
+        self.is_due = False
 
     def _read_measurement(self) -> None:
         """Keep the last one, since a sampler may load a replica that has measured nothing."""

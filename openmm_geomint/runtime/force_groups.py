@@ -20,6 +20,7 @@ class ForceGroups:
         self._energy_only = 0
         self._when_built = 0
         self._switched = 0
+        self._in_use = 0
 
     def share_with(self, compound: openmm.CompoundIntegrator) -> None:
         """From now on, set the groups of all the parts of this integrator alike."""
@@ -52,12 +53,13 @@ class ForceGroups:
         self._energy_only = mask_of(energy_only)
         self.want(wanted)
 
-    def note_new_context(self) -> None:
+    def note_new_context(self, in_use: Set[int]) -> None:
+        self._in_use = mask_of(in_use)
         self._when_built = read_groups(self._integrator)
         self._switched = 0
 
-    def changed_in_context(self, among: int) -> bool:
-        """Whether any of these groups has been switched since the Context was built."""
+    def changed_in_context(self) -> bool:
+        """Whether a group that is in use has been switched since the Context was built."""
         # A CompoundIntegrator switches its parts' groups without `want`.
         differing = read_groups(self._integrator) ^ self._when_built
-        return bool((self._switched | differing) & among)
+        return bool((self._switched | differing) & self._in_use)

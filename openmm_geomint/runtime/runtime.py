@@ -82,23 +82,20 @@ class Runtime:
         self.controls = Controls(compiled, self.engine, binding)
         self.controls.write_links()
 
-    def context_if_any(self) -> openmm.Context | None:
-        if self.binding is None:
-            return None
-        context = self.binding.context_if_alive()
-        if context is not None and not self.binding.system_fits:
-            # This raises the error, unless the script has mended the System since.
-            self.bind(context, self.compiled.for_system(context.getSystem()), self.binding.outfit)
-        return context
-
     def context(self) -> openmm.Context:
-        context = self.context_if_any()
-        if context is None:
+        context = self.binding.context_if_alive() if self.binding else None
+        if self.binding is None or context is None:
             raise SimulationError(
                 "This integrator has no Context. Create a Simulation or a Context with it, and "
                 "keep that alive."
             )
+        if not self.binding.system_fits:
+            # This raises the error, unless the script has mended the System since.
+            self.bind(context, self.compiled.for_system(context.getSystem()), self.binding.outfit)
         return context
+
+    def context_if_any(self) -> openmm.Context | None:
+        return self.context() if self.binding and self.binding.context_if_alive() else None
 
     def bound(self) -> Binding:
         """The binding to a Context that is alive."""
@@ -110,9 +107,18 @@ class Runtime:
         while True:
             with HeldSignals() as signals:
                 context = self.context()
-                binding = self._take_in_changes(context)
-                if steps:
-                    steps -= self._advance(context, binding, steps, signals)
+                self.engine.before_steps(self.compiled)
+                has_schedule = self.controls.before_steps()
+                binding = self._ready_binding(context, has_schedule)
+                try:
+                    if has_schedule:
+                        steps -= self._advance_on_schedule(context, steps, signals)
+                    elif steps:
+                        steps -= binding.advance(context, steps, signals)
+                except openmm.OpenMMException as error:
+                    if _has_blown_up(error):
+                        self._report_blow_up(context, error)
+                    raise
             if not steps:
                 return
 
@@ -138,16 +144,14 @@ class Runtime:
         self.controls = Controls(compiled, self.engine, None)
         return True
 
-    def _take_in_changes(self, context: openmm.Context) -> Binding:
-        """Obey whatever the script has changed since the last call."""
-        assert self.binding
-        self.engine.before_steps(self.compiled)
-        self.controls.before_steps()
-        if self.binding.groups_changed():
+    def _ready_binding(self, context: openmm.Context, has_schedule: bool) -> Binding:
+        """Rebuild the Context if the script's changes need that, and make any due checks."""
+        if self.compiled.groups.changed_in_context():
             # OpenMM fixes a program's force groups when it first runs.
             self._rebuild(context)
-        if self.controls.is_shearing:
+        if has_schedule and self.controls.is_shearing:
             self.allow_tilt(context)
+        assert self.binding
         self.binding.check(context)
         return self.binding
 
@@ -158,25 +162,24 @@ class Runtime:
             # The Context of a user's CompoundIntegrator is a plain one, which tells us nothing.
             self.bind(context, self.compiled, before.outfit)
 
-    def _advance(
-        self, context: openmm.Context, binding: Binding, steps: int, signals: Sized
-    ) -> int:
-        """Make some of the steps, and return their number."""
+    def _advance_on_schedule(self, context: openmm.Context, steps: int, signals: Sized) -> int:
+        """Make the steps up to the next event of a ramp or a warm-up, and return their number."""
+        if not steps:
+            return 0
         wait = thermalising.follow(context, self.compiled)
         stair = self.controls.follow_schedules()
         first = read_count(context)
         try:
-            return binding.advance(context, int(min(steps, stair, wait)), signals)
-        except openmm.OpenMMException as error:
-            if not _has_blown_up(error):
-                raise
-            self.controls.rest_after_blow_up(context)
-            if isinstance(error, SimulationError):
-                raise
-            raise SimulationError(f"{error} {BLOWN_UP}") from error
+            steps = int(min(steps, stair, wait))
+            return self.bound().advance(context, steps, signals, self.controls.is_straining)
         finally:
             if wait < math.inf:
                 thermalising.count(self.compiled.store, read_count(context) - first)
+
+    def _report_blow_up(self, context: openmm.Context, error: openmm.OpenMMException) -> None:
+        self.controls.rest_after_blow_up(context)
+        if not isinstance(error, SimulationError):
+            raise SimulationError(f"{error} {BLOWN_UP}") from error
 
 
 def _has_blown_up(error: openmm.OpenMMException) -> bool:

@@ -54,6 +54,7 @@ class Stepper:
         """The steps of each stride that the run may take, by its length."""
         self._still = {n: [_Phase(None, None, None, _NEVER)] * n for n in plans}
         """The same, for a box that is held."""
+        self._position = store.slots([PHASE, BAROSTAT_OFF] if self._moving else [PHASE])
         self._stage = ON_STEP
         """Where the velocities stand in the kick between two steps."""
         self._box: Triangle | None = None
@@ -61,11 +62,17 @@ class Stepper:
         moves_within_steps = BAROSTAT_OFF in store and not self._moving
         self._steps_move_box = moves_within_steps or bool(program.facts.barostats)
 
-    def advance(self, context: openmm.Context, steps: int, signals: Sized) -> int:
-        """Return the number of steps made, which is less if `signals` are waiting."""
+    def advance(self, context: openmm.Context, steps: int, signals: Sized, is_driven: bool) -> int:
+        """Return the number of steps made, which is less if `signals` are waiting.
+
+        `is_driven` says whether a driven strain is under way.
+        """
         if self._steps.caches_forces:
-            self._drop_stale_forces(context)
-        is_driven = self._drive.strain.left > 0
+            box = read_triangle(context)
+            if self._box is not None and self._box != box:
+                # The script has set the box. OpenMM keeps the old forces until velocities are set.
+                context.setVelocities(read_velocities(context))
+            self._box = box
         first = read_count(context) if is_driven else 0
         try:
             return self._run(context, steps, signals, is_driven)
@@ -81,11 +88,11 @@ class Stepper:
                 self._box = read_triangle(context)
 
     def _run(self, context: openmm.Context, steps: int, signals: Sized, is_driven: bool) -> int:
-        is_moving = self._moving and not self._store[BAROSTAT_OFF]
-        strides = self._moving if is_moving else self._still
+        stored_phase, *is_held = self._store.read(self._position)
+        strides = self._moving if self._moving and not any(is_held) else self._still
         typical = self._intervals.update()
         stride = strides[len(typical)]
-        phase = int(self._store[PHASE]) % len(stride)
+        phase = int(stored_phase) % len(stride)
         made = 0
         if move := stride[phase].before:
             self._move(context, move)
@@ -111,7 +118,8 @@ class Stepper:
                 typical, phase = self._after_move(len(stride), phase)
                 stride = strides[len(typical)]
             if is_last_run:
-                self._kick_to(context, ON_STEP)
+                if self._stage != ON_STEP:
+                    self._kick_to(context, ON_STEP)
                 return made
 
     def _follow_drive(self, context: openmm.Context, steps_made: int) -> int:
@@ -161,13 +169,6 @@ class Stepper:
         self._stage = stage
         if share:
             self._steps.kick(context, share)
-
-    def _drop_stale_forces(self, context: openmm.Context) -> None:
-        """If the script has set the box, OpenMM keeps the old forces until velocities are set."""
-        box = read_triangle(context)
-        if self._box is not None and self._box != box:
-            context.setVelocities(read_velocities(context))
-        self._box = box
 
 
 def _plans(program: Program) -> dict[int, Plan]:

@@ -89,9 +89,9 @@ class Store:
         for slot, value in zip(slots, values, strict=False):
             self._set(slot, float(value))
 
-    def sum_of_momenta(self) -> float:
-        """The sum of the global baths' and the piston's momenta, which shows any NaN."""
-        return float(sum(map(self._get, self._momenta)))
+    def first_momentum(self) -> float:
+        """That of one global bath, or 0. A NaN anywhere in the run soon reaches it."""
+        return self._get(self._momenta[0]) if self._momenta else 0.0
 
     def get_per_dof(self, name: str) -> Array:
         # Before there is a Context, one row may stand for all particles.
