@@ -71,6 +71,8 @@ class InnerEngine(Engine):
 class InnerSteps(Steps):
     """The user's own integrator makes the time steps. Our program only draws the piston's noise."""
 
+    joins_runs = False
+
     def __init__(
         self, compiled: Compiled, inner: InnerIntegrator, pair: openmm.CompoundIntegrator
     ) -> None:

@@ -9,7 +9,7 @@ import openmm
 
 from openmm_geomint.algebra.builder import BAROSTAT_OFF
 from openmm_geomint.algebra.statements import Block
-from openmm_geomint.box.cell import BEFORE, ON_STEP
+from openmm_geomint.box.cell import AFTER, BEFORE, ON_STEP
 from openmm_geomint.box.lattice import Triangle
 from openmm_geomint.box.reading import read_count, read_timestep, read_triangle, read_velocities
 from openmm_geomint.compiler.emit import PHASE
@@ -107,10 +107,13 @@ class Stepper:
             move = last_step.after if is_last_run else last_step.between
             if move:
                 end = move.start
-            elif n == to_stair and not is_last_run and self._leaves_kicks:
-                end = BEFORE
-            else:
+            elif is_last_run:
                 end = ON_STEP
+            elif n == to_stair:
+                end = BEFORE if self._leaves_kicks else ON_STEP
+            else:
+                # The run is cut only so that a signal can be noticed.
+                end = AFTER if self._steps.joins_runs else ON_STEP
             self._run_steps(context, typical[phase], n, end)
             phase = (phase + n) % len(stride)
             if move:
@@ -149,7 +152,10 @@ class Stepper:
         """A move makes the kick between two steps, so the steps beside it leave their half out."""
         opens = self._stage == ON_STEP
         self._stage = ON_STEP
-        self._steps.run(context, phase, n, opens, end == ON_STEP)
+        if end == AFTER:
+            self._steps.run_on(context, phase, n, opens)
+        else:
+            self._steps.run(context, phase, n, opens, end == ON_STEP)
         self._stage = end
 
     def _move(self, context: openmm.Context, move: Move) -> None:

@@ -27,6 +27,8 @@ class Steps:
 
     caches_forces = True
     """Whether a step begins with the forces of the last, as a CustomIntegrator's does."""
+    joins_runs = True
+    """Whether it has `run_on`."""
 
     def __init__(self, compiled: Compiled, plan: Plan) -> None:
         self._program = program = compiled.program
@@ -49,6 +51,14 @@ class Steps:
         time = read_time(context)
         self._execute(self._segments[phase][0], n, opens, closes)
         # Reference and CPU advance the clock by the step size that the Context began with.
+        write_time(context, time + n * read_timestep(self._integrator))
+
+    def run_on(self, context: openmm.Context, phase: int, n: int, opens: bool) -> None:
+        """Make n steps as if another followed. The next run must not open, and no cost is added."""
+        time = read_time(context)
+        self._at_rest = False
+        self._store.write(self._orders, [n + 1, self._segments[phase][0], not opens, False])
+        raw.CustomIntegrator_step(self._integrator, n)
         write_time(context, time + n * read_timestep(self._integrator))
 
     def kick(self, context: openmm.Context, share: float) -> None:
@@ -85,6 +95,8 @@ class Steps:
 
 class PiecewiseSteps(Steps):
     """A time step has several segments: for virtual sites on a CPU, or for every-step MTK."""
+
+    joins_runs = False
 
     def __init__(self, compiled: Compiled, plan: Plan) -> None:
         super().__init__(compiled, plan)
