@@ -9,6 +9,7 @@ import contextlib
 import ctypes
 import functools
 import importlib.util
+import math
 import os
 import subprocess
 import tempfile
@@ -17,6 +18,7 @@ from typing import NamedTuple
 
 import openmm
 
+from openmm_geomint.barostats import pace
 from openmm_geomint.box import centres
 from openmm_geomint.inputs.quantities import BOLTZMANN
 from openmm_geomint.inputs.system import read_system
@@ -55,6 +57,8 @@ def load():
     openmm.Platform.loadPluginLibrary(plugin)
     # No force is computed, so this check would send every move of the box to the host.
     centres.gives_centres = lambda *_: True
+    # Without forces the box expands for ever, which would keep the stride at its shortest.
+    pace._TRAVEL_WORK = math.inf
     return driver
 
 

@@ -17,6 +17,7 @@ from openmm_geomint.integrators.trials import take_as_settled
 pytestmark = pytest.mark.filterwarnings("ignore:.*jumps at its cutoff")
 # Two of OpenMM's sortings of the atoms, and whole strides of each barostat.
 STEPS = 500
+SORTINGS = 2
 STRIDE = 50
 PAIR_KERNELS = ("findBlocksWithInteractions", "computeNonbonded")
 
@@ -109,6 +110,8 @@ def test_a_step_asks_no_more_of_the_gpu_than_one_with_monte_carlo(name):
     print(name, found, "beside", stock)
     # A move takes two evaluations, one of which is the step's own unless that is the user's.
     extra = 2 if name == "with_barostat" else 1
-    assert found["evaluations"] == pytest.approx(1 + extra / STRIDE)
+    beyond_moves = round(STEPS * (found["evaluations"] - 1 - extra / STRIDE))
+    # A sorting drops the cached forces, which costs an evaluation if it comes at a call's end.
+    assert 0 <= beyond_moves <= SORTINGS
     assert found["launches"] <= stock["launches"]
     assert found["waits"] <= stock["waits"]
