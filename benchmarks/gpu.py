@@ -13,23 +13,15 @@ from openmm import app
 
 from benchmarks import systems, trace
 from benchmarks.timing import heading, row
-from openmm_geomint import shift_cutoffs
-from openmm_geomint.selftest import timing
-from openmm_geomint.selftest.timing import PEER, settle_piston
+from openmm_geomint.selftest import contestants
+from openmm_geomint.selftest.contestants import PEER, SHIFTED_PEER, settle_piston
 
 SIZES = (2_700, 23_600, 250_000)
-
-
-def _shifted(system, pressure, dt):
-    shift_cutoffs(system)
-    return timing.CONTESTANTS["MTK"](system, pressure, dt)
-
-
-CONTESTANTS = timing.CONTESTANTS | {"MTK, shifted cutoffs": _shifted}
+CONTESTANTS = [name for name in contestants.CONTESTANTS if name != SHIFTED_PEER]
 
 
 def simulation_of(name, system, pressure, dt):
-    integrator = CONTESTANTS[name](system, pressure, dt)
+    integrator = contestants.CONTESTANTS[name](system, 300, pressure, dt)
     systems.seed(system, integrator)
     platform = openmm.Platform.getPlatformByName("OpenCL")
     return app.Simulation(app.Topology(), system, integrator, platform, {"Precision": "mixed"})
@@ -87,7 +79,7 @@ def main(options):
     heading("In one step", "Blocking copies", "Bytes an atom", "Kernels")
     for name, found in counted().items():
         row(name, *(f"{figure:.2f}" for figure in found.values()))
-    names = [PEER, *(options.contestants or list(CONTESTANTS)[1:])]
+    names = [PEER, *(options.contestants or CONTESTANTS[1:])]
     sizes = options.atoms or SIZES
     found = [_figures(atoms, options.rounds or 9, *names) for atoms in sizes]
     heading("Projected time over Monte Carlo's, at 2 and 4 fs", *(f"{n:,} atoms" for n in sizes))

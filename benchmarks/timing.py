@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from openmm_geomint.selftest.timing import settle_piston
+from openmm_geomint.selftest.contestants import settle_piston
 
 # Simulation.step calls an integrator for 10 steps at a time. 100 steps hold whole strides of
 # both our barostat and the Monte Carlo one.

@@ -1,7 +1,7 @@
 """Short NPT runs that expose what differs between platforms."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,7 @@ class Case:
     pressure: float
     timestep: float
     options: Mapping[str, Any]
+    backend_on_gpu: str = "device"
 
     def run(self, platform: openmm.Platform, properties: Mapping[str, str]) -> Outcome:
         integrator = MTKIntegrator(
@@ -60,16 +61,29 @@ class Case:
 
 def water() -> Case:
     """The default scheme, with PME and constraints. A GPU moves its box on the device."""
-    forcefield = app.ForceField("tip3p.xml")
+    return _water("water", "tip3p", sites=3)
+
+
+def flexible() -> Case:
+    """A box that starts rectangular, and tilts."""
+    return replace(water(), name="flexible cell", options={"cell": "flexible"})
+
+
+def four_sites() -> Case:
+    return _water("TIP4P-Ew", "tip4pew", sites=4)
+
+
+def _water(name: str, model: str, sites: int) -> Case:
+    forcefield = app.ForceField(f"{model}.xml")
     modeller = app.Modeller(app.Topology(), [])
-    modeller.addSolvent(forcefield, boxSize=openmm.Vec3(1.3, 1.3, 1.3))
+    modeller.addSolvent(forcefield, model, boxSize=openmm.Vec3(1.3, 1.3, 1.3))
     system = forcefield.createSystem(modeller.topology, app.PME, 0.55, switchDistance=0.45)
     for force in system.getForces():
         if isinstance(force, openmm.NonbondedForce):
             # Left to themselves, platforms choose different grids.
             force.setPMEParameters(5.5, 20, 20, 20)
-    state = _start(system, modeller.positions, 300, molecule=3)
-    return Case("water", system, *state, 300, 1, 0.001, {})
+    state = _start(system, modeller.positions, 300, molecule=sites)
+    return Case(name, system, *state, 300, 1, 0.001, {})
 
 
 def argon() -> Case:
@@ -77,7 +91,7 @@ def argon() -> Case:
     model = models.lennard_jones_fluid(108, density=0.6, cutoff=2.5)
     state = _start(model.system, model.positions, 170, molecule=1)
     options = {"barostat_interval": 1, "thermostat_position": "ends"}
-    return Case("argon", model.system, *state, 170, 500, 0.004, options)
+    return Case("argon", model.system, *state, 170, 500, 0.004, options, backend_on_gpu="host")
 
 
 def large() -> Case:

@@ -1,111 +1,125 @@
-"""Times the barostats beside OpenMM's own, on boxes of water."""
+"""Times the barostats and replica exchange beside OpenMM's own, on boxes of water."""
 
 import math
 import time
-import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 
 import numpy as np
-import openmm
-from openmm import app
+from openmm import app, unit
 
-import openmm_geomint as g
-from openmm_geomint.inputs.quantities import Quantity
 from openmm_geomint.integrators.common import Common
-from openmm_geomint.integrators.trials import take_as_settled
+from openmm_geomint.selftest import systems, tables
+from openmm_geomint.selftest.contestants import (
+    CONTESTANTS,
+    PEER,
+    SHIFTED_MTK,
+    SHIFTED_PEER,
+    integrator_for,
+    settle_piston,
+)
+from openmm_geomint.selftest.machine import Device
+from openmm_geomint.selftest.plan import Plan, Tiles
 
-EDGES = (3.0, 6.24, 13.62)
-"""Of the boxes, in nm. They hold about 2,700, 23,600 and 250,000 atoms."""
-TIMESTEPS = (0.002, 0.004)
-ROUND = 90
-"""The fewest steps in a turn. Each makes whole strides of its barostat."""
-SECONDS = 10.0
-"""A box gets no further round after this time, and none is begun whose round would take longer."""
-PEER = "Monte Carlo"
-
-
-def _langevin(timestep: float) -> openmm.Integrator:
-    return openmm.LangevinMiddleIntegrator(300, 1, timestep)
-
-
-def _monte_carlo(system: openmm.System, pressure: float, timestep: float) -> openmm.Integrator:
-    system.addForce(openmm.MonteCarloBarostat(pressure, 300))
-    return _langevin(timestep)
+_MONTE_CARLO_STRIDE = 25
+# A Context for the large box takes seconds to build.
+_FOR_THE_LARGE_BOX = ("MTK", "with_barostat", SHIFTED_MTK)
 
 
-CONTESTANTS: dict[str, Callable[[openmm.System, float, float], openmm.Integrator]] = {
-    PEER: _monte_carlo,
-    "MTK": lambda s, P, dt: g.MTKIntegrator(s, 300, P, dt),
-    "Langevin piston": lambda s, P, dt: g.LangevinPistonIntegrator(s, 300, P, dt),
-    "stochastic rescaling": lambda s, P, dt: g.StochasticRescalingIntegrator(s, 300, dt, P),
-    "with_barostat": lambda s, P, dt: g.with_barostat(s, _langevin(dt), P),
-    "MTK, semi-isotropic": lambda s, P, dt: g.MTKIntegrator(s, 300, P, dt, cell="semi-isotropic"),
-    "MTK, flexible": lambda s, P, dt: g.MTKIntegrator(s, 300, P, dt, cell="flexible"),
-}
-
-
-def measure(
-    platform: openmm.Platform, properties: Mapping[str, str]
-) -> Iterator[tuple[int, float, dict[str, float]]]:
-    """For ever larger boxes: the atoms, the time step, and each contestant's seconds for a step."""
-    forcefield = app.ForceField("tip3p.xml")
-    for edge, following in zip(EDGES, (*EDGES[1:], np.inf), strict=True):
-        water = app.Modeller(app.Topology(), [])
-        water.addSolvent(forcefield, boxSize=openmm.Vec3(edge, edge, edge))
-        system = forcefield.createSystem(water.topology, app.PME, 0.9)
-        positions = _minimised(system, water.positions)
-        simulations: dict[str, app.Simulation] = {}
-        for name, build in CONTESTANTS.items():
-            own = openmm.XmlSerializer.clone(system)
-            integrator = build(own, 1, TIMESTEPS[0])
-            simulation = app.Simulation(water.topology, own, integrator, platform, dict(properties))
-            simulation.context.setPositions(positions)
-            simulation.context.setVelocitiesToTemperature(300, 1)
-            with warnings.catch_warnings():
-                # Only the time counts here, and not the tension that the jump makes.
-                warnings.filterwarnings("ignore", ".*jumps at its cutoff")
-                _seconds_for_a_step(simulation)
-            settle_piston(integrator)
-            simulations[name] = simulation
-        for timestep in TIMESTEPS:
-            seconds = _race(simulations, timestep)
-            yield system.getNumParticles(), timestep, seconds
-        if ROUND * sum(seconds.values()) * (following / edge) ** 3 > SECONDS:
-            return
-
-
-def _minimised(system: openmm.System, positions: Quantity) -> Quantity:
-    """On the CPU platform, since OpenMM's minimiser can crash on PoCL's OpenCL."""
-    platform = openmm.Platform.getPlatformByName("CPU")
-    context = openmm.Context(system, openmm.VerletIntegrator(1), platform)
-    context.setPositions(positions)
-    openmm.LocalEnergyMinimizer.minimize(context, maxIterations=10)
-    return context.getState(positions=True).getPositions(True)
-
-
-def settle_piston(integrator: openmm.Integrator) -> None:
-    """As in a long run, in which the stiffness and a move's error are seldom measured again."""
-    if isinstance(integrator, Common):
-        take_as_settled(integrator)
-
-
-def _race(simulations: Mapping[str, app.Simulation], timestep: float) -> dict[str, float]:
-    """They take turns, so that a slow spell of the machine hits all alike."""
-    for simulation in simulations.values():
-        simulation.integrator.setStepSize(timestep)
-    rounds: list[list[float]] = []
-    end = time.perf_counter() + SECONDS
-    while not rounds or time.perf_counter() < end:
-        rounds.append(list(map(_seconds_for_a_step, simulations.values())))
-    return dict(zip(simulations, np.median(rounds, axis=0).tolist(), strict=True))
-
-
-def _seconds_for_a_step(simulation: app.Simulation) -> float:
-    stride = (
-        simulation.integrator.program.period if hasattr(simulation.integrator, "program") else 25
+def price(device: Device, plan: Plan) -> Iterator[bool]:
+    tables.heading(
+        "The price of a step",
+        "Rigid water with PME. Monte Carlo is LangevinMiddleIntegrator with MonteCarloBarostat. "
+        "It is timed first and last, which shows how steady the machine is.",
+        ["atoms", "method", *(f"{1e3 * dt:g} fs" for dt in plan.timesteps)],
     )
-    steps, start = stride * math.ceil(ROUND / stride), time.perf_counter()
-    simulation.step(steps)
-    # This waits for the device to finish.
-    simulation.context.getState(velocities=True)
-    return float((time.perf_counter() - start) / steps)
+    ours = [name for name in CONTESTANTS if name not in (PEER, SHIFTED_PEER)]
+    for tiles, names in ((plan.small, ours), (plan.medium, ours), (plan.large, _FOR_THE_LARGE_BOX)):
+        atoms = systems.atoms_in(tiles)
+        # The first box tells the device's speed.
+        if device.seconds_for(atoms, 10 * plan.round_steps) > plan.patience:
+            tables.too_slow(atoms)
+            continue
+        peer = _seconds_for_a_step(device, plan, tiles, PEER)
+        device.note_speed(atoms, peer[0])
+        tables.row(atoms, PEER, *(f"{1e3 * seconds:.3g} ms" for seconds in peer))
+        for name in (*names, PEER):
+            ratios = np.divide(_seconds_for_a_step(device, plan, tiles, name), peer)
+            tables.row(atoms, name, *(f"{ratio:.2f} times" for ratio in ratios))
+        yield True
+
+
+def replica_exchange(device: Device, plan: Plan) -> Iterator[bool]:
+    atoms = systems.atoms_in(plan.medium)
+    tables.heading(
+        "Replica exchange",
+        f"A replica's turn at {atoms} atoms: OpenMM's sampler with Monte Carlo, and ours with MTK.",
+        ["steps in a turn", "OpenMM", "ours"],
+    )
+    if not hasattr(app, "ReplicaExchangeSampler"):
+        tables.row("not run: needs OpenMM 8.6")
+        return
+    from openmm_geomint import samplers
+
+    for steps in plan.replica_steps:
+        if device.seconds_for(atoms, 4 * steps) > plan.patience:
+            tables.too_slow(steps)
+            continue
+        stock = _seconds_for_a_turn(device, plan, app.ReplicaExchangeSampler, PEER, steps)
+        ours = _seconds_for_a_turn(device, plan, samplers.ReplicaExchangeSampler, "MTK", steps)
+        tables.row(steps, f"{1e3 * stock:.3g} ms", f"{ours / stock:.2f} times")
+        yield True
+
+
+def warm_simulation(device: Device, plan: Plan, start: systems.Start, name: str) -> app.Simulation:
+    """One that has compiled its kernels, and goes on as in a long run."""
+    simulation = device.simulation(start, integrator_for(name, start))
+    # The barostat must have measured the water before it is taken as settled.
+    simulation.step(_steps_in_a_round(simulation, plan))
+    settle_piston(simulation.integrator)
+    return simulation
+
+
+def _steps_in_a_round(simulation: app.Simulation, plan: Plan) -> int:
+    """Whole strides of the barostat."""
+    integrator = simulation.integrator
+    stride = integrator.program.period if isinstance(integrator, Common) else _MONTE_CARLO_STRIDE
+    return stride * math.ceil(plan.round_steps / stride)
+
+
+def _seconds_for_a_step(device: Device, plan: Plan, tiles: Tiles, name: str) -> list[float]:
+    """At each time step."""
+    simulation = warm_simulation(device, plan, systems.water(tiles), name)
+    steps = _steps_in_a_round(simulation, plan)
+
+    def make_round() -> None:
+        simulation.step(steps)
+
+    def wait() -> None:
+        simulation.context.getState(energy=True, groups=0)
+
+    found = []
+    for timestep in plan.timesteps:
+        simulation.integrator.setStepSize(timestep)
+        found.append(_mean_seconds(make_round, wait, plan.timing_seconds) / steps)
+    return found
+
+
+def _seconds_for_a_turn(device: Device, plan: Plan, kind: type, name: str, steps: int) -> float:
+    simulation = warm_simulation(device, plan, systems.water(plan.medium), name)
+    ladder = [{"temperature": T * unit.kelvin} for T in (300, 301)]
+    sampler = kind(ladder, simulation, steps)
+    sampler.simulate(1)
+    iteration = _mean_seconds(lambda: sampler.simulate(1), lambda: None, 3 * plan.timing_seconds)
+    return iteration / len(ladder)
+
+
+def _mean_seconds(work: Callable[[], None], wait: Callable[[], None], seconds: float) -> float:
+    """The mean, since a median would leave out OpenMM's occasional sorting of the atoms."""
+    wait()
+    start = time.perf_counter()
+    rounds = 0
+    while not rounds or time.perf_counter() < start + seconds:
+        work()
+        rounds += 1
+    wait()
+    return (time.perf_counter() - start) / rounds

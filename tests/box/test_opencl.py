@@ -18,11 +18,11 @@ def test_the_every_step_scheme_follows_reference_with_atoms_many_boxes_away():
 
 @pytest.mark.extended
 def test_mixed_and_single_precision_pass_the_self_test(capsys):
-    find_platform("OpenCL")
-    assert report.main(["--platform", "OpenCL"]) == 0
-    rows = [line.split()[1:4] for line in capsys.readouterr().out.splitlines() if " ok" in line]
+    assert report.main(["--platform", find_platform("OpenCL").getName()]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    rows = [line.split(" | ")[1:4] for line in lines if line.endswith("| ok |")]
     runs = ("water", "device"), ("argon", "host"), ("large", "device")
-    assert rows == [[precision, *run] for precision in ("mixed", "single") for run in runs]
+    assert rows == [[precision, *run] for run in runs for precision in ("mixed", "single")]
 
 
 @pytest.mark.extended

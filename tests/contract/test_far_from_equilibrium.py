@@ -35,7 +35,7 @@ from openmm_geomint import (
     SimulationError,
     models,
 )
-from openmm_geomint.selftest.timing import CONTESTANTS
+from openmm_geomint.selftest.contestants import CONTESTANTS, PEER
 
 # The box edge as a multiple of the right one, and the starting temperature.
 STARTS = {
@@ -205,10 +205,12 @@ def equilibrated_water():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("stretch", "kelvin"), [(1.1, 300), (1, 150)], ids=["large", "cold"])
-@pytest.mark.parametrize("name", list(CONTESTANTS)[1:])
+@pytest.mark.parametrize(
+    "name", [name for name in CONTESTANTS if PEER not in name and "shift" not in name]
+)
 def test_water_settles_within_20_ps_at_4_fs(name, stretch, kelvin):
     (x, vectors, mean), system = equilibrated_water(), water(2.0, 0.7)[0]
-    integrator = CONTESTANTS[name](system, 1, 0.004)
+    integrator = CONTESTANTS[name](system, 300, 1, 0.004)
     integrator.setRandomNumberSeed(1)
     context = context_for(system, integrator, x, kelvin, "CPU")
     context.setPeriodicBoxVectors(*vectors * stretch)
