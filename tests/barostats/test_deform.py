@@ -219,6 +219,7 @@ def test_a_held_cell_stays_held_after_loading_a_free_one():
 
 @pytest.mark.extended
 @pytest.mark.parametrize(("constrained", "shear"), [(False, "xy"), (True, "xz"), (False, "yz")])
+@pytest.mark.device
 def test_the_device_follows_reference_from_a_rectangular_box(constrained, shear):
     runs = [
         start("mtk", toy(constrained), *place, **TENSILE)

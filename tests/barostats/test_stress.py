@@ -135,6 +135,7 @@ def test_a_liquid_under_shear_stops_with_an_error():
 
 
 @pytest.mark.extended
+@pytest.mark.device
 def test_the_device_follows_the_host():
     system, _, at = small_water()
     barostat = MTKBarostat(10 * TENSOR, cell="flexible")

@@ -124,6 +124,7 @@ def test_the_centres_are_not_rounded_towards_the_atoms(precision):
 
 
 @pytest.mark.extended
+@pytest.mark.opencl_only
 def test_the_traffic_of_a_step_on_rigid_water():
     find_platform("OpenCL")
     command = [

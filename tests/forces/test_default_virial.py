@@ -293,6 +293,7 @@ def test_on_opencl_with_two_cutoffs_a_tail_and_an_update():
 
 
 @pytest.mark.extended
+@pytest.mark.device
 def test_the_faint_shift_survives_single_precision():
     system, sigma, epsilon = native()
     assert_virial(start(system, platform="OpenCL", Precision="single"), sigma, epsilon, CUTOFF, 0.5)

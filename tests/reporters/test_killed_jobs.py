@@ -85,6 +85,7 @@ print(simulation.currentStep)
 """
 
 
+@pytest.mark.opencl_only
 def test_a_job_goes_on_on_a_device_of_the_same_name_and_another_size():
     """OpenMM sizes its random seeds by the compute units, which are PoCL's threads."""
     find_platform("OpenCL")

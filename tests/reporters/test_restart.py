@@ -534,6 +534,7 @@ def test_on_another_device_a_run_goes_on_from_its_state(build):
 
 @pytest.mark.extended
 @pytest.mark.filterwarnings("error:.*went on from its State")
+@pytest.mark.device
 def test_on_the_same_gpu_the_checkpoint_itself_is_loaded():
     find_platform("OpenCL")
     options = {"make": lambda _: [], "files": [], "build": stock_nose_hoover, "platform": "OpenCL"}

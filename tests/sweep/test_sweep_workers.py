@@ -199,6 +199,7 @@ def test_devices_are_filled_evenly_and_handed_on(tmp_path):
 
 
 @pytest.mark.extended
+@pytest.mark.opencl_only
 def test_the_device_reaches_the_platform(tmp_path):
     find_platform("OpenCL")
     options = {"platform": "OpenCL", "properties": {"OpenCLPlatformIndex": "0"}}
@@ -207,6 +208,7 @@ def test_the_device_reaches_the_platform(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.opencl_only
 def test_an_opencl_run_resumes_exactly(tmp_path):
     find_platform("OpenCL")
     properties = {"Precision": "mixed", "OpenCLPlatformIndex": "0"}

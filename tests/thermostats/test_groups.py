@@ -189,6 +189,7 @@ def test_verify_finds_the_jacobian_on_a_stand_in():
 
 
 @pytest.mark.extended
+@pytest.mark.device
 def test_the_device_follows_the_host():
     system, _, at = small_water(removeCMMotion=False)
     thermostats = [

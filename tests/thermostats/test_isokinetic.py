@@ -136,6 +136,7 @@ def test_verify_passes_a_fluid(form):
 
 
 @pytest.mark.extended
+@pytest.mark.device
 def test_the_device_follows_the_host():
     system, _, at = small_water(rigidWater=False, removeCMMotion=False)
     build = general(

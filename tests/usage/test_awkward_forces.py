@@ -94,6 +94,7 @@ def test_on_the_host_a_parameter_may_share_any_other_name(name):
 
 
 @pytest.mark.extended
+@pytest.mark.device
 def test_on_a_gpu_a_parameter_that_hides_the_mass_is_refused():
     system = with_parameter("m")
     integrator = g.VelocityVerletIntegrator(system, 0.002)

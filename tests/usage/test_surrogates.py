@@ -136,6 +136,7 @@ def test_so_does_openmms_integrator_under_with_barostat():
 
 
 @pytest.mark.slow
+@pytest.mark.device
 def test_the_device_follows_reference_past_several_reorderings():
     system, _, start = small_water()
     near = short_range_forces(system, cutoff=0.45, switch=0.3)

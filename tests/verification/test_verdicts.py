@@ -91,6 +91,7 @@ def test_a_run_that_blows_up_fails():
 
 
 @pytest.mark.extended
+@pytest.mark.device
 def test_single_precision_is_checked_in_double():
     find_platform("OpenCL")
     system = toy()
