@@ -70,8 +70,14 @@ def field_forces(context: openmm.Context, masses: Array, applied: int) -> Array 
 def _placed_forces(system: openmm.System, applied: int) -> Iterator[openmm.Force]:
     """Those of the System's Forces in which an energy reads a coordinate."""
     for top in model_forces(system):
-        if applied >> top.getForceGroup() & 1:
-            yield from filter(_reads_coordinates, with_inner_forces(top))
+        if not applied >> top.getForceGroup() & 1:
+            continue
+        placed = list(filter(_reads_coordinates, with_inner_forces(top)))
+        if placed and isinstance(top, openmm.CustomCVForce):
+            # A collective variable is a coordinate, and only the whole Force is an energy.
+            yield top
+        else:
+            yield from placed
 
 
 def _reads_coordinates(force: openmm.Force) -> bool:
@@ -143,9 +149,13 @@ class _Carrier:
         outward = np.sign(_FAR)[:, None] * [np.bincount(self._molecules, f) for f in far]
         # A neutral molecule's forces cancel, to the digits that its charges were given with.
         least = 1e-4 * np.bincount(self._molecules, np.abs(far[0])) + 1e-9
+        scatter = np.random.default_rng(1).uniform(1, 100, len(self._mobile))[self._molecules]
         for side, start in zip(np.split(outward, 2), (0, len(_FAR) // 2), strict=True):
             weakest = side.min(axis=0)
-            driven = self._mobile & (weakest > least) & (weakest > side.max(axis=0) / 2)
+            # A spring between molecules also keeps its force, but not when they are scattered.
+            scattered = abs(self._on_molecules(axis, _FAR[start] * scatter))
+            strongest = np.maximum(side.max(axis=0), scattered)
+            driven = self._mobile & (weakest > least) & (weakest > strongest / 2)
             on_atoms = np.where(driven[self._molecules], far[start], on_atoms)
         return on_atoms
 
@@ -169,7 +179,8 @@ class _Carrier:
     def _count_touched(self) -> int:
         """The number of molecules that the Forces name, at most."""
         count = 0
-        for force, _ in self._alone:
+        parts = (part for force, _ in self._alone for part in with_inner_forces(force))
+        for force in filter(_reads_coordinates, parts):
             if isinstance(force, openmm.CustomExternalForce):
                 atoms = [force.getParticleParameters(i)[0] for i in range(force.getNumParticles())]
                 count += len(np.unique(self._molecules[atoms]))
@@ -177,10 +188,10 @@ class _Carrier:
                 count += force.getNumBonds()
         return count
 
-    def _on_molecules(self, axis: int, distance: float) -> Array:
+    def _on_molecules(self, axis: int, distance: float | Array) -> Array:
         return np.bincount(self._molecules, self._on_atoms(axis, distance))
 
-    def _on_atoms(self, axis: int, distance: float) -> Array:
+    def _on_atoms(self, axis: int, distance: float | Array) -> Array:
         """The forces along the axis, with everything carried that many box edges along it."""
         positions = self._positions.copy()
         positions[:, axis] += distance * self._box[axis, axis]

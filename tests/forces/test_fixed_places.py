@@ -25,8 +25,8 @@ def centroid(energy):
     return force
 
 
-def nested(force):
-    variable = openmm.CustomCVForce("u")
+def nested(force, energy="u"):
+    variable = openmm.CustomCVForce(energy)
     variable.addCollectiveVariable("u", force)
     return variable
 
@@ -73,6 +73,7 @@ INNOCENT = {
     ),
     "flat bottom for one molecule": lambda: on_one_molecule(WALLS),
     "restraint in a collective variable": lambda: nested(external("z^2")),
+    "umbrella on a coordinate": lambda: nested(external("q*z"), "50*(u - 0.2)^2"),
     "centroid in a plane": lambda: centroid("(z1 - 0.2)^2"),
     "distance along z": lambda: centroid("(z1 - z2)^2"),
     "field on a neutral molecule": lambda: on_one_molecule("-20*q*z"),
