@@ -51,6 +51,12 @@ class BoundContext(openmm.Context):
         with HeldSignals():
             load_checkpoint(_runtime(self), super().loadCheckpoint, checkpoint)
 
+    def setPositions(self, positions: Any) -> None:
+        super().setPositions(positions)
+        # No variable of the run changes. The search for far molecules only comes sooner.
+        if binding := _runtime(self).binding:
+            binding.note_new_positions()
+
     def setParameter(self, name: str, value: Any) -> None:
         super().setParameter(name, value)
         # The next step refuses what the integrator cannot follow.

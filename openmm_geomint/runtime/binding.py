@@ -23,7 +23,7 @@ from openmm_geomint.runtime.outfit import Outfit
 from openmm_geomint.runtime.stepper import Stepper
 
 _STEPS_BETWEEN_CHECKS = 10_000
-# Sooner, because a script that wraps its molecules makes the device's list of far ones stale.
+# Sooner, because C++ code that wraps the molecules makes the device's list of far ones stale.
 _STEPS_BETWEEN_SEARCHES = 2_000
 # In nm/ps. A run can explode to far beyond this with no NaN.
 _SPEED_OF_LIGHT = 3e5
