@@ -6,7 +6,6 @@ redraw makes good half of what such a mode still lacks, on average.
 """
 
 import math
-import secrets
 import zlib
 
 import numpy as np
@@ -77,7 +76,7 @@ def _examine(context: openmm.Context, compiled: Compiled) -> None:
     kT = 2 * kinetic_energies(program, store, velocities).sum() / dof
     seed = compiled.integrator.getRandomNumberSeed() % 2**32
     if kT < _AT_REST * store["kT"] and dof >= _FEWEST_AT_REST:
-        store[REDRAW_SEED] = seed or secrets.randbits(32)
+        store[REDRAW_SEED] = seed
         _redraw(context, compiled, keep_momentum=False)
         _schedule(store, len(_WAITS))
     elif dof >= _FEWEST_TO_JUDGE and _has_cold_positions(context, compiled, velocities):
