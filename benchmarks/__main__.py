@@ -63,6 +63,12 @@ parser.add_argument("--atoms", type=int, nargs="+", help="for gpu, cutoffs, repl
 parser.add_argument("--contestants", nargs="+", choices=list(gpu.CONTESTANTS)[1:], help="for gpu")
 parser.add_argument("--rounds", type=int, help="of 100 steps each")
 parser.add_argument("--picoseconds", type=float, help="of each run, for the long tables")
+parser.add_argument(
+    "--patience",
+    type=int,
+    default=10,
+    help="for settling: give a run up at this multiple of the first one's evaluations",
+)
 parser.add_argument("--starts", nargs="+", choices=list(settling.STARTS), help="for settling")
 parser.add_argument("--rows", type=int, default=2_000_000, help="of each log, for reading")
 parser.add_argument("--edge", type=float, help="nm: a smaller box of water, for sampling")

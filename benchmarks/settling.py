@@ -13,8 +13,6 @@ from benchmarks.timing import heading, row
 EVERY = 20
 # A box is near when its volume is within this share of the settled one.
 NEAR = 0.02
-# A run is given up after this many times the evaluations of the first contestant.
-PATIENCE = 4
 CONTESTANTS = ("mtk", "piston", "rescaling", "with_barostat", "25")
 
 _evaluations = 0
@@ -84,7 +82,7 @@ def main(options):
         # Those are the 400 calm steps by which the integrator has judged.
         target = np.mean([volume for _, volume in rows[-400 // EVERY :]])
         counts = [evaluations_to_reach(target, rows)]
-        most = PATIENCE * counts[0]
+        most = options.patience * counts[0]
         for name in names[1:]:
             others = (row[1:] for row in course(name, case))
             in_time = itertools.takewhile(lambda row, most=most: row[0] <= most, others)
