@@ -6,8 +6,8 @@ import pytest
 from support.contexts import BAR, K_B, box, conserved, context_for, snapshot, volume
 from support.crystals import spring_crystal
 from support.schemes import assert_same
-from support.statistics import sample
-from support.systems import periodic_system
+from support.statistics import assert_agrees, estimate, sample
+from support.systems import periodic_system, small_water
 
 import openmm_geomint as g
 
@@ -88,7 +88,6 @@ def test_the_conserved_energy_stays_flat_across_changes_of_stride(kind, backend)
     energies, strides = np.transpose(rows)
     changes = np.flatnonzero(np.diff(strides))
     assert len(changes) == 3
-    # A piston that kept its mass would gain some 40 kT in its first long move.
     for at in changes:
         assert np.ptp(energies[at - 1 : at + 8]) < 1.5 * K_B * T
 
@@ -331,3 +330,31 @@ def test_the_policy_never_acts_on_a_small_gas_in_equilibrium(kind):
     # A warm-up would last 400 steps.
     assert sample(integrator, lambda: integrator.box_settled, 1000, 300, 0).all()
     del context
+
+
+@pytest.mark.slow
+def test_nor_does_it_on_water():
+    system, _, start = small_water()
+    integrator = g.MTKIntegrator(system, 300, 1, 0.004)
+    context = context_for(system, integrator, start, 300, "CPU")
+    integrator.step(2000)
+    steps_to_settle(integrator)
+    assert sample(integrator, lambda: integrator.box_settled, 200, 300, 0).all()
+    del context
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cell", CELLS)
+def test_a_million_steps_of_40_fs_have_the_compressibility_of_monte_carlo(cell):
+    def squares(system, integrator, steps):
+        context = context_for(system, integrator, sites, T)
+        volumes = sample(integrator, lambda: volume(context), steps // 90, 90, 3000)
+        return estimate(volumes, lambda v: 1e6 * BAR * v.var() / v.mean() / (K_B * T))
+
+    system, sites = spring_crystal()
+    integrator = g.MTKIntegrator(system, T, 1, 0.04, cell=cell)
+    ours = squares(system, integrator, 1_000_000)
+    system, _ = spring_crystal()
+    system.addForce(openmm.MonteCarloBarostat(1, T, 5))
+    theirs = squares(system, openmm.LangevinMiddleIntegrator(T, 1, 0.04), 100_000)
+    assert_agrees("compressibility (1e-6/bar)", ours, theirs, resolves=0.35 * theirs.value)
