@@ -66,6 +66,8 @@ def test_diffusion_and_structure_notice_a_plane():
     ],
 )
 def test_each_format_unwraps_rightly_or_says_why_not(kind, refusal, tmp_path):
+    if kind == "cif" and not hasattr(mdtraj.Trajectory, "save_cif"):
+        pytest.skip("This mdtraj cannot write the file.")
     edges, steps = np.linspace(2, 2.2, 12)[:, None], np.arange(12)[:, None, None]
     fractions = np.random.default_rng(1).random((12, 3)) + 0.15 * steps
     run = trajectory(fractions % 1 * edges[:, None], edges)
