@@ -1,5 +1,7 @@
 """Elastic constants from synthetic cells, whose strains have a known covariance."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -55,7 +57,12 @@ def test_a_run_of_a_few_cells_is_refused():
 def test_the_bias_of_a_short_run_is_taken_out():
     """The inverse of the covariance of 40 samples of six strains is 40/32 times too large."""
     cells = synthetic(2400)
-    runs = [elastic_constants(cells[start : start + 40]) for start in range(0, 2400, 40)]
+    runs = []
+    for start in range(0, 2400, 40):
+        # Now and then a start looks unsettled by chance, and what remains is refused as too short.
+        with contextlib.suppress(ValueError):
+            runs.append(elastic_constants(cells[start : start + 40]))
+    assert len(runs) >= 58
     ratios = [np.mean(found.value._value.diagonal() / C.diagonal()) for found in runs]
     assert abs(np.mean(ratios) - 1) < 4 * np.std(ratios) / np.sqrt(len(runs)) < 0.1
 
