@@ -43,19 +43,20 @@ def take_as_settled(integrator: Common) -> None:
     write_variables(integrator, integrator.program.roles.when_settled)
 
 
-def learn_material(integrator: Common) -> None:
-    """Make one move, and forget all but what the barostat has measured, such as its mass.
+def learn_material(integrator: Common) -> dict[str, float]:
+    """Make one move, and return what the barostat has measured, such as its mass.
 
-    The particles are left one step further on.
+    The variables are left as they were, and the particles one step further on.
     """
     program = integrator.program
     store = runtime_of(integrator).compiled.store
-    before = {name: x for name, x in store.values().items() if name not in program.roles.learned}
+    before = store.values()
     has_move = [any(isinstance(task, tuple) for task in step) for step in program.plan]
     store[PHASE] = has_move.index(True)
     integrator.step(1)
+    learned = {name: store[name] for name in program.roles.learned}
     store.update(before)
-    take_as_settled(integrator)
+    return learned
 
 
 def put_at_rest(integrator: Common, context: openmm.Context) -> None:
@@ -87,6 +88,12 @@ def inner_of(integrator: Common) -> InnerIntegrator | None:
     """What is known of the inner integrator of `with_barostat`."""
     engine = runtime_of(integrator).engine
     return engine.inner if isinstance(engine, InnerEngine) else None
+
+
+def release_temperature(integrator: openmm.Integrator) -> None:
+    """Let the next State bring its own temperature, for a sampler that will set it anyway."""
+    if is_ours(integrator) and "kT" in runtime_of(integrator).compiled.store:
+        runtime_of(integrator).controls.release_target("kT")
 
 
 @contextlib.contextmanager

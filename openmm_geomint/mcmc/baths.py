@@ -1,8 +1,8 @@
 """Draws the baths' and the piston's variables from their equilibrium distribution."""
 
-from collections.abc import Callable
+from functools import lru_cache
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
@@ -47,9 +47,9 @@ def draw_baths(integrator: Common) -> None:
         for variable in drawn:
             if variable.per_dof:
                 _draw_per_dof(integrator, variable, values)
-            elif (sample := _draw(_cost(variable, program.variables, values, 1), ())) is not None:
-                values[variable.name] = float(sample)
-                trials.write_variables(integrator, {variable.name: float(sample)})
+            elif weight := _weight(variable, program.variables, values, 1):
+                values[variable.name] = float(weight.draw(()))
+                trials.write_variables(integrator, {variable.name: values[variable.name]})
 
 
 def _draw_per_dof(integrator: Common, variable: Variable, values: dict[str, Any]) -> None:
@@ -57,9 +57,8 @@ def _draw_per_dof(integrator: Common, variable: Variable, values: dict[str, Any]
     program = integrator.program
     copies = program.roles.copies_of_a_bath
     shape = len(program.facts.masses), 3 if copies == 1 else 1
-    sample = _draw(_cost(variable, program.variables, values, copies), shape)
-    if sample is not None:
-        integrator.set_variable(variable.name, sample * program.facts.axes)
+    if weight := _weight(variable, program.variables, values, copies):
+        integrator.set_variable(variable.name, weight.draw(shape) * program.facts.axes)
 
 
 def _are_coupled(drawn: list[Variable]) -> bool:
@@ -87,38 +86,52 @@ def _draw_inner_chains(context: openmm.Context, inner: openmm.NoseHooverIntegrat
     context.setState(openmm.XmlSerializer.deserialize(ElementTree.tostring(root, "unicode")))
 
 
-def _cost(
+class _Weight(NamedTuple):
+    """The distribution of one variable: its integral on a grid, and its width if it is normal."""
+
+    grid: Array
+    totals: Array
+    width: float | None
+
+    def draw(self, shape: tuple[int, ...]) -> Array:
+        if self.width and not shape:
+            return np.asarray(NormalDist(0, self.width).inv_cdf(np.random.uniform()))
+        levels = np.random.uniform(0, self.totals[-1], shape)
+        return np.asarray(np.interp(levels, self.totals, self.grid))
+
+
+def _weight(
     variable: Variable, everyone: tuple[Variable, ...], values: dict[str, Any], copies: int
-) -> Callable[[Array], Array]:
-    """Minus the logarithm of its weight, with the others as they are."""
+) -> _Weight | None:
+    """With the others as they are. None if nothing confines it, as for a bath's position."""
+    terms = [
+        (v.energy, copies / values["kT"]) for v in everyone if variable.name in names(v.energy)
+    ]
+    terms += [(v.log_metric, -copies) for v in everyone if variable.name in names(v.log_metric)]
+    others = {name for share, _ in terms for name in names(share)} - {variable.name}
+    return _tabulated(variable.name, tuple(terms), frozenset((n, values[n]) for n in others))
+
+
+@lru_cache(maxsize=512)
+def _tabulated(
+    name: str, terms: tuple[tuple[str, float], ...], others: frozenset[tuple[str, float]]
+) -> _Weight | None:
+    """The terms, each with its factor, add up to minus the logarithm of the weight."""
 
     def cost(grid: Array) -> Array:
-        at = values | {variable.name: grid}
-        total = np.zeros_like(grid)
-        for v in everyone:
-            for share, factor in ((v.energy, 1 / values["kT"]), (v.log_metric, -1)):
-                if variable.name in names(share):
-                    total = total + copies * factor * evaluate(share, at)
-        return total
+        at = dict(others) | {name: grid}
+        return sum((factor * evaluate(share, at) for share, factor in terms), np.zeros_like(grid))
 
-    return cost
-
-
-def _draw(cost: Callable[[Array], Array], shape: tuple[int, ...]) -> Array | None:
-    """None for a variable that nothing confines, such as a bath's position."""
     with np.errstate(all="ignore"):
         at_zero, above, below = np.split(cost(_TRIALS), [1, 1 + len(_SIZES)])
         rises = np.minimum(above, below) - at_zero
         if not (far := _SIZES[rises > _FAR]).size:
             return None
         is_parabola = np.array_equal(above, below) and _quadruples(rises)
-        if is_parabola and not shape:
-            width = _SIZES[-1] / np.sqrt(2 * rises[-1])
-            return np.asarray(NormalDist(0, width).inv_cdf(np.random.uniform()))
+        width = _SIZES[-1] / np.sqrt(2 * rises[-1]) if is_parabola else None
         grid = far[0] * _GRID
         costs = cost((grid[1:] + grid[:-1]) / 2)
-    totals = np.cumsum(np.append(0, np.exp(costs.min() - costs)))
-    return np.asarray(np.interp(np.random.uniform(0, totals[-1], shape), totals, grid))
+    return _Weight(grid, np.cumsum(np.append(0, np.exp(costs.min() - costs))), width)
 
 
 def _quadruples(rises: Array) -> bool:

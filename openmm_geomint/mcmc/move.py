@@ -16,6 +16,7 @@ from openmm_geomint.integrators import trials
 from openmm_geomint.integrators.common import Common
 from openmm_geomint.integrators.restoring import restore_integrator
 from openmm_geomint.mcmc.baths import draw_baths
+from openmm_geomint.mcmc.materials import Materials
 from openmm_geomint.runtime.view import View
 
 _ATTEMPTS = 4
@@ -29,7 +30,7 @@ class GeometricMove(mcmc.MCMCMove):
     """Runs an integrator of ours at the ThermodynamicState's temperature and pressure.
 
     Each application draws the baths and the piston afresh from their equilibrium distribution, so
-    nothing passes from one replica to another. Our barostat replaces the state's Monte Carlo one,
+    no energy passes from one replica to another. Our barostat replaces the state's Monte Carlo one,
     and takes its cell unless it was given one. An integrator without a barostat leaves that one
     to act.
 
@@ -132,8 +133,7 @@ class GeometricMove(mcmc.MCMCMove):
 
         place()
         if getattr(integrator, "barostat_active", False):
-            trials.learn_material(integrator)
-            place()
+            context.geomint_materials.prepare(integrator, place)
         draw_baths(integrator)
         integrator.step(self.n_steps)
         flags = {"positions": True, "velocities": True, "energy": True}
@@ -170,6 +170,7 @@ class GeometricMove(mcmc.MCMCMove):
             context = openmm.Context(system, integrator, *platform)
         _require_room_to_shear(context)
         known[key] = context
+        context.geomint_materials = Materials()
         context.geomint_fresh = None
         if (inner := trials.inner_of(integrator)) and inner.has_state:
             # Only a State reaches its variables, as they are before it has seen any replica.

@@ -20,6 +20,7 @@ pytest.importorskip("openmmtools")
 from openmmtools import alchemy, cache, integrators, mcmc, multistate, states
 
 from openmm_geomint import SchemeIntegrator
+from openmm_geomint.integrators import trials
 from openmm_geomint.mcmc import GeometricMove
 from openmm_geomint.mcmc.baths import draw_baths
 from openmm_geomint.runtime.view import View
@@ -159,6 +160,22 @@ def test_nothing_of_one_replica_reaches_the_next(scheme):
 @pytest.mark.usefixtures("silenced")
 def test_nor_does_the_inner_integrators_chain():
     assert_no_leak(around(toy(), "nose-hoover"), 60)
+
+
+def test_a_state_is_measured_ever_more_rarely_and_again_for_a_sample_of_another_volume(monkeypatch):
+    measured = []
+    learn = trials.learn_material
+    monkeypatch.setattr(trials, "learn_material", lambda i: measured.append(turn) or learn(i))
+    system, contexts = toy(), contexts_on()
+    move = GeometricMove(MTKIntegrator(system, 250, 60, 0.001), 10)
+    for turn in range(1, 13):
+        sample = sample_of(system, TOY_POSITIONS)
+        if turn == 11:
+            sample.box_vectors = 1.1 * sample.box_vectors
+        move.apply(at(system, 250, 60), sample, contexts)
+    turn = "hotter"
+    move.apply(at(system, 300, 60), sample, contexts)
+    assert measured == [1, 2, 4, 8, 11, 12, "hotter"]
 
 
 def test_the_inner_integrators_chain_is_drawn_from_its_equilibrium():
