@@ -12,9 +12,9 @@ from openmm_geomint.box.lattice import box_energy
 from openmm_geomint.box.reading import read_box
 from openmm_geomint.box.shapes import cell_of
 from openmm_geomint.compiler.emit import PREFIX
-from openmm_geomint.inputs.quantities import in_barostat_units
+from openmm_geomint.inputs.quantities import in_barostat_units, plain
 from openmm_geomint.inputs.system import Array, is_barostat
-from openmm_geomint.integrators.trials import fit_to_save, keeping_its_states
+from openmm_geomint.integrators.trials import fit_to_save, keeping_its_states, release_temperature
 from openmm_geomint.runtime.view import View
 
 __all__ = ["ExpandedEnsembleSampler", "ReplicaExchangeSampler", "SimulatedTempering"]
@@ -47,6 +47,9 @@ class ReplicaExchangeSampler(app.ReplicaExchangeSampler):
         self._conformations = states
 
     def simulateReplica(self, index: int, steps: int | None = None) -> None:
+        if self._sampler.temperature is not None:
+            # Otherwise the baths would go to the last replica's temperature, and come back.
+            release_temperature(self.simulation.integrator)
         with keeping_its_states(self.simulation.context):
             super().simulateReplica(index, steps)
 
@@ -78,7 +81,13 @@ def _add_work(states: Any) -> None:
         parameters.update({name: in_barostat_units(x) for name, x in parameters.items()})
 
     def enthalpies() -> unit.Quantity:
-        energies = potentials().value_in_unit(unit.kilojoule_per_mole)
+        # No energy depends on the thermostat, whose baths would follow each state's temperature.
+        temperatures = states.temperature
+        states.temperature = None
+        try:
+            energies = plain(potentials())
+        finally:
+            states.temperature = temperatures
         totals = np.add(energies, _works(context, states.parameters))
         return unit.Quantity(totals.tolist(), unit.kilojoule_per_mole)
 

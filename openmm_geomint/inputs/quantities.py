@@ -25,6 +25,9 @@ TENSION = unit.bar * unit.nanometer
 
 def number(name: str, value: Quantity, in_unit: unit.Unit) -> float:
     """Return `value` as a finite float in `in_unit`."""
+    if unit.is_quantity(value) and value.unit is in_unit:
+        # OpenMM's conversion is slow even then, and a sampler sets its targets in every turn.
+        value = value._value
     if unit.is_quantity(value):
         if not value.unit.is_compatible(in_unit):
             raise TypeError(

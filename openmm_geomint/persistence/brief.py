@@ -44,9 +44,11 @@ def put(runtime: Runtime, state: openmm.State) -> None:
     store.update({name: value for name, value in variables.items() if name in store})
 
 
-def resume_search(runtime: Runtime, state: openmm.State) -> None:
-    """Spare a loaded replica a new search for its far molecules."""
-    runtime.bound().adopt_search(vars(state)[_RIDER].search)
+def resume(runtime: Runtime, state: openmm.State) -> None:
+    """Spare a loaded replica a new search for its far molecules, and a copy of its velocities."""
+    binding = runtime.bound()
+    binding.adopt_search(vars(state)[_RIDER].search)
+    binding.stepper.note_dropped_forces(runtime.context())
 
 
 def completed(runtime: Runtime, states: list[openmm.State]) -> list[openmm.State]:

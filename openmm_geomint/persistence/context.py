@@ -56,6 +56,7 @@ class BoundContext(openmm.Context):
         # No variable of the run changes. The search for far molecules only comes sooner.
         if binding := _runtime(self).binding:
             binding.note_new_positions()
+            binding.stepper.note_dropped_forces(self)
 
     def setParameter(self, name: str, value: Any) -> None:
         super().setParameter(name, value)

@@ -30,7 +30,7 @@ def load_state(
     if brief.is_brief(state):
         # It is this Context's own, so nothing can be refused, and nothing need be undone.
         _load_run(runtime, lambda: brief.put(runtime, state), "State", may_fail=False)
-        brief.resume_search(runtime, state)
+        brief.resume(runtime, state)
         return
     state = states.without_foreign_couplings(state, runtime.context())
     _make_room_for_box(runtime, state)
@@ -101,7 +101,8 @@ def _load_run(runtime: Runtime, put: Callable[[], None], kind: str, may_fail: bo
         if not same_strides:
             # The moves then fall on the same steps as in a run that always had this stride.
             merged.variables[PHASE] = context.getStepCount() % program.period
-        controls.adopt(merged.variables, merged.targets, same_strides)
+        changes = {name: x for name, x in merged.variables.items() if x != found[name]}
+        controls.adopt(changes, merged.targets, same_strides)
         if merged.has_new_schedule:
             controls.note_schedules()
         if merged.keeps_reference_cell and reference_cell is not None:

@@ -56,6 +56,10 @@ class Controls:
             self._pins.add(name)
             self._exchanges.note_setting()
 
+    def release_target(self, name: str) -> None:
+        """Let the next load bring this target, although the script has set it."""
+        self._pins.remove(name)
+
     def follow_links(self) -> None:
         """Take over what others have done to their copies of the targets."""
         for name, value in self._targets.changed_in_links():
@@ -196,7 +200,7 @@ class Controls:
     def adopt(
         self, variables: Mapping[str, float], targets: Mapping[str, float], same_strides: bool
     ) -> None:
-        """Take the variables of a loaded run, and then move it to these targets."""
+        """Write these variables into a loaded run, and then move it to these targets."""
         self._store.update(variables)
         pace.note_load(self._program, self._store, same_strides)
         for name, value in targets.items():

@@ -87,6 +87,10 @@ class Stepper:
             if self._steps_move_box:
                 self._box = read_triangle(context)
 
+    def note_dropped_forces(self, context: openmm.Context) -> None:
+        """Positions have just been set, so OpenMM has no forces from an earlier box."""
+        self._box = read_triangle(context)
+
     def _run(self, context: openmm.Context, steps: int, signals: Sized, is_driven: bool) -> int:
         stored_phase, *is_held = self._store.read(self._position)
         strides = self._moving if self._moving and not any(is_held) else self._still

@@ -68,14 +68,20 @@ class Store:
 
     def values(self) -> dict[str, float]:
         """All the global variables."""
-        return {name: self[name] for name in self._index}
+        try:
+            return dict(zip(self._index, map(self._get, self._index.values()), strict=True))
+        except openmm.OpenMMException as error:
+            raise SimulationError(_DELETED) from error
 
     def targets(self) -> dict[str, float]:
         return {name: self[name] for name in self.target_names}
 
     def update(self, values: Mapping[str, float]) -> None:
-        for name, value in values.items():
-            self[name] = value
+        try:
+            for name, value in values.items():
+                self._set(self._index[name], float(value))
+        except openmm.OpenMMException as error:
+            raise SimulationError(_DELETED) from error
 
     def slots(self, names: Iterable[str]) -> list[int]:
         """The places of these variables, for `read` and `write`, which take many at once."""

@@ -76,3 +76,21 @@ def test_reading_the_states_changes_nothing_and_a_new_sampler_goes_on_from_them(
         sampler.simulate(2)
     assert np.ptp(positions_of(first), axis=0).max() > 1e-4
     assert_same(positions_of(second), positions_of(first))
+
+
+def test_each_turn_is_at_its_states_temperature_and_at_the_scripts_pressure(monkeypatch):
+    sampler = sampler_for("mtk")
+    integrator = sampler.simulation.integrator
+    sampler.simulate(2)
+    integrator.setPressure(70)
+    found = []
+    monkeypatch.setattr(
+        integrator,
+        "step",
+        lambda _: found.append(
+            (integrator.getTemperature()._value, integrator.getPressure()._value)
+        ),
+    )
+    for replica in range(3):
+        sampler.simulateReplica(replica)
+    assert found == [(250 + 30 * state, 70) for state in sampler.replicaStateIndex]
