@@ -38,6 +38,8 @@ BAROSTAT_OFF = "barostat_held"
 SETTING = "_set_"
 # Per-DOF: the number of the atom's temperature group, or -1.
 GROUP = "_group"
+_FORCES = ("f", *(f"f{group}" for group in range(32)))
+_BUILT_IN_PER_DOF = frozenset({"x", "v", "m", "axes", "_x_start", GROUP, *_FORCES})
 
 
 @dataclass(frozen=True)
@@ -154,8 +156,7 @@ class Builder:
     @property
     def per_dof(self) -> Names:
         declared = {name for name, variable in self.variables.items() if variable.per_dof}
-        forces = {"f", *(f"f{group}" for group in range(32))}
-        return frozenset({"x", "v", "m", "axes", "_x_start", GROUP} | forces | declared)
+        return _BUILT_IN_PER_DOF | declared
 
     def apply(self, propagator: Writer, t: Time) -> None:
         """Add another propagator's updates, for the time `t`."""

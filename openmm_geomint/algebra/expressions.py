@@ -227,8 +227,13 @@ def as_python(text: str) -> str:
 def define(source: str, objects: Mapping[str, Any], on_floats: bool) -> Any:
     """Run the source of one function, whose expressions came from `as_python`, and return it."""
     defined: dict[str, Any] = {}
-    exec(source, _NAMESPACE | (_ON_FLOATS if on_floats else {}) | dict(objects), defined)
+    exec(_module(source), _NAMESPACE | (_ON_FLOATS if on_floats else {}) | dict(objects), defined)
     return defined.popitem()[1]
+
+
+@lru_cache(maxsize=256)
+def _module(source: str) -> CodeType:
+    return compile(source, "<move>", "exec")
 
 
 @lru_cache(maxsize=4096)

@@ -2,7 +2,7 @@
 
 from openmm_geomint.algebra import expressions
 from openmm_geomint.algebra.builder import BAROSTAT_OFF, SKIP_OPENING, TEMPORARY, Builder
-from openmm_geomint.algebra.statements import Assign, evaluated_groups, walk
+from openmm_geomint.algebra.statements import Assign, Names, evaluated_groups, walk
 from openmm_geomint.algebra.variables import BOX_EDGES
 from openmm_geomint.inputs.system import SystemFacts
 
@@ -42,9 +42,7 @@ def check_scheme(builder: Builder) -> None:
             "System: the integrator holds the temperature."
         )
     statements = list(walk(builder.block))
-    for statement in statements:
-        if isinstance(statement, Assign):
-            _check_assignment(statement, builder)
+    _check_assignments([s for s in statements if isinstance(s, Assign)], builder)
     for variable in builder.variables.values():
         _check_shares(variable.name, builder)
     used = {group for statement in statements for group in evaluated_groups(statement)}
@@ -62,17 +60,23 @@ def check_scheme(builder: Builder) -> None:
         )
 
 
-def _check_assignment(statement: Assign, builder: Builder) -> None:
-    target, text = statement.target, statement.expression
+def _check_assignments(statements: list[Assign], builder: Builder) -> None:
+    per_dof = builder.per_dof
+    writable = frozenset({"x", "v", *builder.variables, *builder.notes})
+    built_in = {"dt", SKIP_OPENING, *expressions.RANDOM, *per_dof}
+    known = writable | built_in | builder.facts.parameters
+    for statement in statements:
+        _check_assignment(statement, writable, known, per_dof)
+
+
+def _check_assignment(statement: Assign, writable: Names, known: Names, per_dof: Names) -> None:
+    target = statement.target
+    text = statement.expression
     where = f"In {target} = {text}"
-    if target not in {"x", "v", *builder.variables, *builder.notes} and not target.startswith(
-        TEMPORARY
-    ):
+    if target not in writable and not target.startswith(TEMPORARY):
         raise ValueError(f"{where}: {target!r} is not a variable. Declare it with Variable.")
-    if statement.per_dof != (target in builder.per_dof):
+    if statement.per_dof != (target in per_dof):
         raise ValueError(f"{where}: declare {target!r} in the first flow that sets it.")
-    known = {"dt", SKIP_OPENING, *expressions.RANDOM, *builder.variables, *builder.facts.parameters}
-    known |= {*builder.per_dof, *builder.notes}
     for name in expressions.names(text) - known:
         if not (expressions.is_force(name) or name.startswith(TEMPORARY)):
             raise ValueError(
@@ -84,7 +88,7 @@ def _check_assignment(statement: Assign, builder: Builder) -> None:
         raise ValueError(f"{where}: first store the sum in a global variable.")
     rest = expressions.replace_sums(text, lambda _: "0")
     vector = expressions.functions(rest) & expressions.VECTOR_FUNCTIONS.keys()
-    if not statement.per_dof and (vector or expressions.names(rest) & builder.per_dof):
+    if not statement.per_dof and (vector or expressions.names(rest) & per_dof):
         raise ValueError(f"{where}: a global variable takes per-DOF values only inside sum(...).")
     if any(len(expressions.force_groups(part)) > 1 for part in (rest, *summands)):
         raise ValueError(f"{where}: OpenMM takes one force group per update. Use two updates.")
