@@ -1,4 +1,5 @@
 import os
+import zlib
 from itertools import combinations
 
 import pytest
@@ -36,10 +37,21 @@ def silenced(monkeypatch):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Of a product of parameters, the quick tests cover each value, or each pair of three or more.
+    """Leave most combinations of parameters to the second tier."""
+    _thin_variants(items)
+    _cover_pairs(items)
 
-    The other combinations go to the second tier.
-    """
+
+def _thin_variants(items):
+    """A quick test takes each class at its defaults, and its own third of the other variants."""
+    for item in items:
+        scheme = item.callspec.params.get("scheme") if hasattr(item, "callspec") else None
+        if getattr(scheme, "options", None) and zlib.crc32(item.nodeid.encode()) % 3:
+            item.add_marker(pytest.mark.extended)
+
+
+def _cover_pairs(items):
+    """Of a product of parameters, quick tests cover each value, or each pair of three or more."""
     covered = set()
     for item in items:
         values = sorted(item.callspec.params.items()) if hasattr(item, "callspec") else []

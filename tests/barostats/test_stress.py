@@ -28,6 +28,7 @@ def start(pressure=TENSOR, system=None, timestep=0.001, **options):
     return integrator, context_for(system, integrator, TOY_POSITIONS, 300)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("kind", [MTKBarostat, g.LangevinPiston, g.CellRescaling])
 def test_the_contract(kind):
     assert check_contract(kind(TENSOR, cell="flexible", interval=4))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import openmm
+import pytest
 from hypothesis import HealthCheck, Phase, example, given, reject, settings
 from hypothesis import strategies as st
 from support.contexts import context_for, snapshot
@@ -83,6 +84,7 @@ quick = settings(
 )
 
 
+@pytest.mark.extended
 @quick
 @given(schemes(UPDATES + MOVES), st.booleans())
 @example(Repeat(Trotter(Flow({"b": "b + t*sum(w*x)"}, VARIABLES), Drift()), 3), False)
@@ -97,6 +99,7 @@ def test_with_a_constraint(scheme):
     assert_equivalent(toy(constrained=True), TOY_POSITIONS, scheme)
 
 
+@pytest.mark.extended
 @settings(quick, max_examples=40)
 @given(schemes(UPDATES + MOVES))
 def test_with_a_virtual_site(scheme):

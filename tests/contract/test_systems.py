@@ -114,6 +114,7 @@ def tier(scheme, name):
     return [] if scheme == "MTK-default" or name == "four-site-water" else [pytest.mark.extended]
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("scheme", "name"),
     [

@@ -97,6 +97,7 @@ def test_these_make_the_oscillator_canonical(name):
         assert_agrees(moment, found, exact, resolves)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("name", TRAPPED)
 def test_plain_nose_hoover_and_its_like_do_not(name):
     cls, options = TRAPPED[name]

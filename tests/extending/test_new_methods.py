@@ -97,6 +97,7 @@ def test_the_example_passes_the_contract_and_runs_under_the_barostat():
     assert result.stdout.startswith("PASS") and "CubicFriction" in result.stdout
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     "method",
     [OneLink(300), NoBath(60, interval=4), PlainPiston(60, interval=4), g.LangevinPiston(60)],
@@ -279,6 +280,7 @@ def test_the_contract_measures_a_noisy_baths_temperature():
     assert check_contract(Noisy(300)).checks["temperature"].status == "pass"
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     "method", [Noisy(300, 4), Noisy(300, 0.5), HotPiston(60, interval=4, friction=10)], ids=repr
 )

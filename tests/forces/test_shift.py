@@ -62,6 +62,7 @@ def test_the_tensor_is_the_forces_virial_and_the_usual_tail(make, options):
     assert max(misses) < 1e-4 * abs(expected).max() + 0.02
 
 
+@pytest.mark.extended
 def test_so_it_is_for_rigid_water_with_pme():
     """The reference is the Ewald sum's virial, written out in NumPy, for the molecules' centres."""
     system, _, x = water(1.5, 0.6, method=app.PME)

@@ -52,6 +52,7 @@ def handle():
         yield lambda handler: stack.enter_context(handled(signal.SIGTERM, handler))
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("name", RUNS)
 def test_a_checkpoint_from_a_handler_continues_the_run(name, backend, handle):
     integrator, context = start(name)

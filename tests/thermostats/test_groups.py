@@ -37,6 +37,7 @@ def mixed(first=300, second=300):
     return [Langevin(first, atoms=A, friction=10), StochasticRescaling(second, atoms=B)]
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     "parts",
     [

@@ -62,6 +62,7 @@ BAROSTATS = {
 }
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("form", "friction", "barostat"),
     [

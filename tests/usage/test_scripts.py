@@ -85,6 +85,7 @@ def test_equilibration_and_production_with_files_for_a_restart(swap, tmp_path, m
         assert volume(later.context) != volume(simulation.context)
 
 
+@pytest.mark.extended
 @swaps
 def test_a_membrane_protocol_of_separate_jobs(swap, tmp_path):
     """Each job has its own System, restraints, step and ensemble, and reads the last State."""

@@ -194,6 +194,7 @@ def test_the_short_range_force_is_whole_nearby_and_fades_smoothly(charging):
     assert not at(0.801).any()
 
 
+@pytest.mark.extended
 def test_the_short_range_leaves_a_slow_rest_in_a_solvated_peptide():
     system, start = peptide("amber14-all.xml", "amber14/tip3p.xml")
     whole, errors = energy_and_forces(system, start, "CPU"), []
