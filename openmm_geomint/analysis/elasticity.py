@@ -81,8 +81,11 @@ def elastic_constants(
     excess = np.nanmean(bias.diagonal() / plain.diagonal())
     if not excess < _LARGEST_BIAS:
         raise ValueError(_TOO_SHORT)
+    # A jackknife takes the bias to go as 1/rows, but for six strains it goes as 1/(rows - 8).
+    rows_of_replica = len(boxes) * (1 - 1 / _LONG_BLOCKS)
+    share = 1 - (len(free) + 2) / rows_of_replica
     found = fluctuation(log, stiffness, *series)
-    found = replace(found, value=plain - bias, error=(1 - excess) * found.error)
+    found = replace(found, value=plain - share * bias, error=(1 - share * excess) * found.error)
     return in_units(found, unit.bar, kT / BAR)
 
 
