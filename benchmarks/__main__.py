@@ -71,7 +71,8 @@ parser.add_argument(
 )
 parser.add_argument("--starts", nargs="+", choices=list(settling.STARTS), help="for settling")
 parser.add_argument("--rows", type=int, default=2_000_000, help="of each log, for reading")
-parser.add_argument("--edge", type=float, help="nm: a smaller box of water, for sampling")
+parser.add_argument("--edge", type=float, help="nm: another box of water, for sampling")
+parser.add_argument("--reaction-field", action="store_true", help="for sampling, in place of PME")
 parser.add_argument(
     "--barostats",
     nargs="+",

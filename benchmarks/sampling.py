@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import openmm
+from openmm import app
 from scipy.signal import correlate
 
 import openmm_geomint as g
@@ -64,7 +65,9 @@ def volumes(case, integrator, picoseconds):
 
 def main(options):
     """At 4 fs. Multiply a rate by the ratio of the steps' prices to get samples for each second."""
-    case, peer = replace(systems.water(options.platform, options.edge), timestep=0.004), None
+    method = app.CutoffPeriodic if options.reaction_field else app.PME
+    case = replace(systems.water(options.platform, options.edge, method=method), timestep=0.004)
+    peer = None
     grams = sum(case.system.getParticleMass(i)._value for i in range(case.system.getNumParticles()))
     columns = "ps a sample of the mean", "Rate over the first", "Of the variance", "Rate"
     heading(case.name, "Density (g/mL)", "Compressibility (1e-6/bar)", *columns)
