@@ -42,6 +42,8 @@ _RARE_CHANGES = 2000
 
 SETTLED = "_settled"
 _WORK = "_recent_work"
+IS_PUSHED = f"step({_WORK} - {_CALM_WORK})"
+"""1 while the net force does more work on the piston than it would in equilibrium, and else 0."""
 _CALM = "_calm_moves"
 _JUST_BEGUN = -1
 """The number of calm moves before the first move of a warm-up."""

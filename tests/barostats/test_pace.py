@@ -65,6 +65,15 @@ def test_a_stretched_box_has_come_to_rest_when_it_is_called_settled(kind, backen
     assert volume(context) == pytest.approx(1.32**3, rel=0.06)
 
 
+def test_a_small_soft_lattice_collapses_no_faster_than_the_limit():
+    model = g.models.lennard_jones_fluid(108, density=0.75, cutoff=2.2)
+    integrator = g.MTKIntegrator(model.system, 120, 400, 0.004, cell="anisotropic", fixed_axes="yz")
+    context = model.create_context(integrator, "CPU")
+    strains = -np.diff(np.log(sample(integrator, lambda: volume(context), 10, 10, 40)))
+    # The limit is 0.5%, but half of each move's kick comes after it.
+    assert 0.004 < strains.min() <= strains.max() < 0.011
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_box_moves_once_in_the_interval_that_is_shown(kind):
     integrator, context = crystal(kind)

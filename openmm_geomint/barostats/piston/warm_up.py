@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from openmm_geomint.algebra.builder import FREEZE_ADAPTATION, Builder, Time
 from openmm_geomint.algebra.pacing import WARM_UP_HEAT
 from openmm_geomint.algebra.propagator import Propagator
-from openmm_geomint.barostats.pace import SETTLED
+from openmm_geomint.barostats.pace import IS_PUSHED, SETTLED
 from openmm_geomint.barostats.piston.coupling import Coupling
 from openmm_geomint.thermostats.chain import Chain
 
-# No momentum is capped at less than this many thermal widths.
+# Near equilibrium, no momentum is capped at less than this many thermal widths.
 _THERMAL_WIDTHS = 4
 _MOST_STRAIN_IN_A_MOVE = 0.005
 
@@ -27,7 +27,9 @@ class LimitPiston(Propagator):
     def advance(self, builder: Builder, t: Time) -> None:
         for p, W in self.coupling.momenta.items():
             thermal = f"{_THERMAL_WIDTHS}*sqrt({W}*{self.coupling.kT})"
-            _cap(builder, p, W, f"max({thermal}, {W}*{_MOST_STRAIN_IN_A_MOVE!r}/{t})")
+            limit = f"{W}*{_MOST_STRAIN_IN_A_MOVE!r}/{t}"
+            # In a small, soft System, thermal motion alone is faster than that.
+            _cap(builder, p, W, f"select({IS_PUSHED}, {limit}, max({thermal}, {limit}))")
 
 
 @dataclass
