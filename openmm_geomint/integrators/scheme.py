@@ -132,6 +132,12 @@ class SchemeIntegrator(_TakesSystem, Common, openmm.CustomIntegrator):
         self.program.check_timestep(timestep)
         super().setStepSize(timestep)
 
+    def setGlobalVariable(self, index: int, value: float) -> None:
+        # The first is the format's number, which only a copy of all the variables writes.
+        if index == 0 and self._runtime.binding:
+            self._runtime.binding.resets.note_overwriting()
+        super().setGlobalVariable(index, value)
+
     def restore_from(self, xml: str, system: openmm.System) -> None:
         bare, _, recipe = recipes.read(xml)
         options: dict[str, Any] = {"dimensions": recipe.dimensions, "optimise": recipe.optimise}

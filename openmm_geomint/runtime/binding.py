@@ -20,6 +20,7 @@ from openmm_geomint.runtime.compiled import Compiled
 from openmm_geomint.runtime.engine import Engine
 from openmm_geomint.runtime.links import idle_barostats
 from openmm_geomint.runtime.outfit import Outfit
+from openmm_geomint.runtime.resets import ResetWatch
 from openmm_geomint.runtime.stepper import Stepper
 
 _STEPS_BETWEEN_CHECKS = 10_000
@@ -62,6 +63,7 @@ class Binding:
         self.idle_barostats = []
         if system_fits and not compiled.program.facts.barostats:
             self.idle_barostats = idle_barostats(context, compiled.store.target_names)
+        self.resets = ResetWatch(compiled.store)
         self._has_started = False
         self._until_check = 0
         self._until_search = 0
@@ -90,6 +92,8 @@ class Binding:
         if not self._has_started:
             self._check_start(context)
             self._has_started = True
+        if self.resets.is_due:
+            self.resets.check()
         if self._compiled.program.facts.barostats:
             conflicts.require_one_temperature(context, self._compiled.program, self._compiled.store)
         if self._until_search <= 0:
@@ -110,6 +114,7 @@ class Binding:
                 made = self.stepper.advance(context, steps, signals, is_driven)
         else:
             made = self.stepper.advance(context, steps, signals, is_driven)
+        self.resets.count(made)
         self._until_check -= made
         self._until_search -= made
         self._require_numbers(context)

@@ -13,7 +13,7 @@ from support.schemes import TOY_POSITIONS, assert_same, default_schemes_that, to
 from support.statistics import assert_agrees, estimate
 from support.systems import periodic_system
 
-from openmm_geomint import NoseHooverChainIntegrator, SimulationError
+from openmm_geomint import NoseHooverChainIntegrator, SimulationError, StochasticRescalingIntegrator
 
 thermostats = default_schemes_that(lambda scheme: scheme.thermostatted)
 needs_samplers = pytest.mark.skipif(
@@ -142,6 +142,33 @@ def test_openmmtools_context_cache(scheme):
         plain.step(30)
         assert_same(whole_state(integrator, context), whole_state(plain, plain_context))
     assert len(contexts) == 1
+
+
+@pytest.mark.parametrize("use", ["short runs", "long runs", "the cached one", "no baths"])
+def test_a_cache_that_stops_the_baths_before_each_short_run_is_refused(use):
+    from openmmtools import cache, states
+
+    contexts = cache.ContextCache(openmm.Platform.getPlatformByName("Reference"))
+    system = toy()
+    state = states.ThermodynamicState(system, TEMPERATURES[0])
+    kind = StochasticRescalingIntegrator if use == "no baths" else NoseHooverChainIntegrator
+    passed = kind(system, 200, 0.001)
+
+    def run():
+        context, integrator = contexts.get_context(state, passed)
+        context.setPositions(TOY_POSITIONS)
+        integrator.step(5000 if use == "long runs" else 50)
+        return integrator
+
+    for _ in range(3):
+        cached = run()
+        if use == "the cached one":
+            passed = cached
+    if use == "short runs":
+        with pytest.raises(SimulationError, match="GeometricMove"):
+            run()
+    else:
+        run()
 
 
 def test_a_copy_that_openmmtools_would_leave_at_one_temperature_is_refused():
