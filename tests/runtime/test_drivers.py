@@ -152,18 +152,19 @@ def test_a_cache_that_stops_the_baths_before_each_short_run_is_refused(use):
     system = toy()
     state = states.ThermodynamicState(system, TEMPERATURES[0])
     kind = StochasticRescalingIntegrator if use == "no baths" else NoseHooverChainIntegrator
-    passed = kind(system, 200, 0.001)
+    cached = None
 
     def run():
+        passed = cached or kind(system, 200, 0.001)
         context, integrator = contexts.get_context(state, passed)
         context.setPositions(TOY_POSITIONS)
         integrator.step(5000 if use == "long runs" else 50)
         return integrator
 
     for _ in range(3):
-        cached = run()
+        returned = run()
         if use == "the cached one":
-            passed = cached
+            cached = returned
     if use == "short runs":
         with pytest.raises(SimulationError, match="GeometricMove"):
             run()
