@@ -21,10 +21,13 @@ from openmm_geomint.barostats.piston.coupling import Coupling, Steps
 from openmm_geomint.barostats.piston.mass import CHECKS, TunePiston, Tuning
 from openmm_geomint.barostats.piston.piston import PistonAction
 from openmm_geomint.box.cell import Cell
+from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs.quantities import BATH_MASS, choice
 from openmm_geomint.thermostats.base import Thermostat
 from openmm_geomint.thermostats.placement import POSITIONS, Particles
 from openmm_geomint.thermostats.timed import OneLink
+
+_NEARLY_IDEAL = 1.3
 
 
 @dataclass
@@ -142,7 +145,22 @@ class _Tune(TunePiston):
             return self.explicit_mass
         if not self.automatic and at.present:
             return at.present  # A time sets the mass once, at the starting volume.
+        if self.automatic and at.present is None:
+            self._refuse_gas(at)
         return given / at.per_mass
+
+    def _refuse_gas(self, at: Tuning) -> None:
+        """Only a dense material damps the piston. The bath alone takes nanoseconds to stir it."""
+        d = self.piston.dimensions
+        ideal_force = d * self.piston.bodies.count * at.kT
+        ideal_stiffness = (2 + d) * ideal_force
+        # A stretched lattice can be as soft as a gas, but pulls hard on the piston.
+        if at.stiffness < _NEARLY_IDEAL * ideal_stiffness and at.force < ideal_force:
+            raise SimulationError(
+                "This System is a gas, in which the Nose-Andersen piston keeps its energy for so "
+                "long that the volume would have the wrong variance. Use MTKIntegrator, whose "
+                "piston has a bath of its own. To run these equations anyway, give barostat_time."
+            )
 
     def _per_mass(self, volume: float) -> float:
         return (self.piston.dimensions * volume) ** 2

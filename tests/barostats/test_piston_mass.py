@@ -41,6 +41,20 @@ BAROSTATS = {
 }
 
 
+@pytest.mark.parametrize("density", [0.01, 0.5, 0.6, 0.65, 0.7, 0.75, 0.8])
+def test_nose_andersen_refuses_a_gas_but_no_stretched_lattice(density):
+    model = g.models.lennard_jones_fluid(32, density=density, cutoff=1.5)
+    bar = 6 if density < 0.1 else 300
+    integrator = g.NoseAndersenIntegrator(model.system, 170, bar, 0.004)
+    _context = model.create_context(integrator)
+    if density < 0.1:
+        with pytest.raises(g.SimulationError, match="MTKIntegrator"):
+            integrator.step(20)
+        integrator = g.NoseAndersenIntegrator(model.system, 170, bar, 0.004, barostat_time=1)
+        _context = model.create_context(integrator)
+    integrator.step(20)
+
+
 def stiffened(name, **options):
     """A run that is long past its checks, and then gets a stiff spring on its box."""
     system, start = soft_fluid(cells=3)

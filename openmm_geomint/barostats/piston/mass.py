@@ -52,6 +52,8 @@ class Tuning(NamedTuple):
     per_mass: float
     """W over the mass that is stored."""
     stiffness: float
+    force: float
+    """The size of the net force on the piston."""
     steps: int
     """The stride."""
     duration: float
@@ -132,7 +134,7 @@ class TunePiston(Action):
             volume = cell.volume
 
         present = mass if age else None
-        tuning = Tuning(present, self._per_mass(volume), stiffness, steps, duration, kT)
+        tuning = Tuning(present, self._per_mass(volume), stiffness, force, steps, duration, kT)
         new = self._mass(self._nominal(nominal, tuning), tuning)
         if jolted and age and new > mass:
             # The light piston has already strained the box too far.
