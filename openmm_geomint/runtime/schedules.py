@@ -121,10 +121,11 @@ class DrivenStrain:
         for name, element in zip(DRIVEN, total, strict=True):
             self._values[name] = element
 
-    def next_stair(self, steps_made: int) -> tuple[float, float]:
+    def next_stair(self, steps_made: int, may_wait: bool) -> tuple[float, float]:
         """s after the next stair, and the steps before it, once these further steps are made.
 
         Each stair stands in the middle of its steps, so the strain neither leads nor lags.
+        If it `may_wait`, one that is due there comes a step later, unless it is a short one.
         """
         left = self.left - steps_made
         rate = max(map(abs, self.total)) / self.steps
@@ -132,7 +133,10 @@ class DrivenStrain:
         for after in range(_steps_after_stair(left, length), -1, -length):
             share = 1 - after / self.steps
             if share > self.made:
-                return share, max(0, left - after - length + length // 2)
+                wait = left - after - length + length // 2
+                if wait == 0 and may_wait and length > _STRAIN_STAIRS[-1]:
+                    return share, 1
+                return share, max(0, wait)
         return 1, math.inf
 
     def count(self, steps: int) -> None:

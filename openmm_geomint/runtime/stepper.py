@@ -103,7 +103,8 @@ class Stepper:
             typical, phase = self._after_move(len(stride), phase)
             stride = strides[len(typical)]
         while True:
-            to_stair = self._follow_drive(context, made) if is_driven else _NEVER
+            is_at_move = stride[phase - 1].between is not None
+            to_stair = self._follow_drive(context, made, is_at_move) if is_driven else _NEVER
             n = 1 if signals else min(steps - made, stride[phase].reach, self._steps.most, to_stair)
             made += n
             is_last_run = made == steps or bool(signals)
@@ -129,9 +130,10 @@ class Stepper:
                     self._kick_to(context, ON_STEP)
                 return made
 
-    def _follow_drive(self, context: openmm.Context, steps_made: int) -> int:
+    def _follow_drive(self, context: openmm.Context, steps_made: int, is_at_move: bool) -> int:
         """Climb the strain's stair if it is due, and return the steps before the next one."""
-        share, wait = self._drive.strain.next_stair(steps_made)
+        # A stair takes over the kick between two steps, and a move has taken this one.
+        share, wait = self._drive.strain.next_stair(steps_made, may_wait=is_at_move)
         if wait:
             return int(min(wait, _NEVER))
         cell = self._drive.cell(context, self._stage)
@@ -142,7 +144,7 @@ class Stepper:
             self._stage = cell.stage
             self._box = cell.box
             self._steps.finish()
-        return self._follow_drive(context, steps_made)
+        return self._follow_drive(context, steps_made, is_at_move)
 
     def _after_move(self, stride: int, phase: int) -> tuple[Sequence[int], int]:
         """The steps and the phase to go on with. A new stride is entered at its move."""

@@ -154,6 +154,25 @@ def test_a_stair_costs_one_more_force_evaluation(kind, strain, stairs):
     assert len(calls) <= unstrained + stairs + (stairs == 100)
 
 
+@needs_python_force
+def test_so_it_does_where_it_would_fall_on_a_move_of_the_barostat():
+    counts = []
+    for strain in (0, 0.002):
+        system, calls = toy(), []
+        nothing = 0.0, np.zeros((4, 3))
+        system.addForce(openmm.PythonForce(lambda _, c=calls, n=nothing: c.append(1) or n))
+        options = {"cell": "anisotropic", "fixed_axes": "z", "barostat_interval": 10}
+        integrator = g.MTKIntegrator(system, 250, 60, 0.001, barostat_time=5, **options)
+        _context = context_for(system, integrator, TOY_POSITIONS, 250)
+        integrator.step(330)
+        calls.clear()
+        integrator.deform(0.1, zz=strain)
+        for _ in range(10):
+            integrator.step(10)
+        counts.append(len(calls))
+    assert counts[1] - counts[0] == 10
+
+
 def sheared_log(rows, rate, eta, interval=2.0, volume=30.0):
     """A log whose work grows at the power eta V rate^2, with noise and after a slow start."""
     time = interval * np.arange(rows)
