@@ -21,4 +21,4 @@ def check_for_barostat(
 
 
 def is_isotropic(facts: SystemFacts, strains: Sequence[Array]) -> bool:
-    return np.array_equal(strains, [np.diag(facts.axes)])
+    return len(strains) == 1 and np.array_equal(strains[0], np.diag(facts.axes))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 from openmm_geomint.box.lattice import Triangle, expm1, plus_product, reduced, triangle
@@ -37,7 +37,11 @@ class Probe(NamedTuple):
 
 
 def probe_at(strain: Array, component: int = 0, slope: float = 0.0, weight: float = 0.0) -> Probe:
-    return Probe(expm1(triangle(strain)), component, slope, weight)
+    return Probe(_change_for(triangle(strain)), component, slope, weight)
+
+
+# A log makes the same few probes in every row.
+_change_for = lru_cache(maxsize=256)(expm1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,7 @@
 """Decides which shifts the pressure of a System needs."""
 
+import weakref
+
 import numpy as np
 import openmm
 
@@ -12,6 +14,7 @@ from openmm_geomint.inputs.system import SystemFacts, is_shift, model_forces
 # From light water with a Drude particle to heavy water, in daltons.
 _WATER_MASSES = (17.5, 20.1)
 _LEAST_SHARE_OF_WATER = 0.6
+_IS_AQUEOUS: weakref.WeakKeyDictionary[SystemFacts, bool] = weakref.WeakKeyDictionary()
 # From this cutoff (nm) on, what a dispersion correction leaves of water's jump is under 20 bar.
 _SHORTEST_CUTOFF = 0.8
 # alpha times the cutoff, at OpenMM's default tolerance for an Ewald sum.
@@ -53,6 +56,12 @@ def refuse_stale_shifts(system: openmm.System, applied: int) -> None:
 
 def is_aqueous(facts: SystemFacts) -> bool:
     """Whether most of the System's mass is water."""
+    if facts not in _IS_AQUEOUS:
+        _IS_AQUEOUS[facts] = _is_mostly_water(facts)
+    return _IS_AQUEOUS[facts]
+
+
+def _is_mostly_water(facts: SystemFacts) -> bool:
     molecules = bodies_of(facts, "molecules")
     masses = molecules.masses[:, 0]
     atoms = molecules.forces(np.ones((len(facts.masses), 3)))[:, 0]

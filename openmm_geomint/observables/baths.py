@@ -26,7 +26,7 @@ class Baths:
         # An odd variable that is not zero at rest is a setting, such as a sign.
         self.momenta = [v for v in variables if v.odd and v.name in used and v.initial == 0]
         self._virials = {
-            p.name: tuple(replace(v, energy=_virial(v, p.name)) for v in variables)
+            p.name: tuple(_virial(v, p.name) for v in variables if p.name in names(v.energy))
             for p in self.momenta
         }
 
@@ -52,12 +52,10 @@ class Baths:
         return View(self._integrator).shares("energy", variables)
 
 
-def _virial(variable: Variable, momentum: str) -> str:
-    """p times the derivative of a variable's share, by a central difference in ln(p)."""
-    if momentum not in names(variable.energy):
-        return "0"
+def _virial(variable: Variable, momentum: str) -> Variable:
+    """The variable with p times the derivative of its share, by a central difference in ln(p)."""
     more, less = (
         substitute(variable.energy, {momentum: f"{1 + sign * _STRETCH!r}*{momentum}"})
         for sign in (1, -1)
     )
-    return f"(({more}) - ({less}))/{2 * _STRETCH!r}"
+    return replace(variable, energy=f"(({more}) - ({less}))/{2 * _STRETCH!r}")

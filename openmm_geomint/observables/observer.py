@@ -63,6 +63,8 @@ class Observer:
     @property
     def monte_carlo(self) -> type[openmm.Force] | None:
         """The class of the System's Monte Carlo barostat, if it has one that moves."""
+        if self._is_ours and not self.facts.barostats:
+            return None
         forces = self.context.getSystem().getForces()
         return next((type(f) for f in forces if is_barostat(f) and f.getFrequency()), None)
 

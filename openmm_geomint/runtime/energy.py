@@ -33,10 +33,11 @@ def shares(
         of = program.variables
     facts = program.facts
     moving = facts.masses > 0
-    edges = read_box(context).diagonal() if context else np.zeros(3)
     values: dict[str, Any] = {"axes": facts.axes}
-    values |= dict(zip(BOX_EDGES, edges, strict=True), volume=edges.prod())
     used = {name for v in of for name in names(getattr(v, kind))}
+    if used & {"volume", *BOX_EDGES}:
+        edges = read_box(context).diagonal() if context else np.zeros(3)
+        values |= dict(zip(BOX_EDGES, edges, strict=True), volume=edges.prod())
     if "m" in used:
         values["m"] = facts.masses[moving, None]
     if "v" in used:
@@ -122,7 +123,7 @@ def kinetic_energies(program: Program, store: Store, velocities: Array) -> Array
     """The kinetic energy of each particle, as it is reported."""
     facts = program.facts
     if facts.removes_momentum:
-        velocities = velocities - np.average(velocities, axis=0, weights=facts.masses)
+        velocities = velocities - facts.masses @ velocities / facts.masses.sum()
     if not program.kinetic_energy:
         return np.asarray(facts.masses * (velocities**2 @ facts.axes) / 2)
     moving = facts.masses > 0
