@@ -353,7 +353,7 @@ def test_nor_does_it_on_water():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("cell", ["isotropic", "semi-isotropic"])
+@pytest.mark.parametrize("cell", CELLS)
 def test_a_million_steps_of_40_fs_have_the_compressibility_of_monte_carlo(cell):
     def squares(system, integrator, steps):
         context = context_for(system, integrator, sites, T)
