@@ -123,7 +123,7 @@ def measure(atoms, rounds):
 def main(options):
     # The stand-in would become the default platform of the other tables.
     for atoms in options.atoms or [24_000]:
-        arguments = str(atoms), str(options.rounds or 7)
+        arguments = str(atoms), str(options.rounds or 31)
         subprocess.run([sys.executable, "-m", "benchmarks.replicas", *arguments], check=True)
 
 
