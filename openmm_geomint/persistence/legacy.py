@@ -125,6 +125,11 @@ def upgraded(
     return {**saved, **added}
 
 
+def felt_cutoff_jumps(saved: Mapping[str, float]) -> bool:
+    """Before format 4, a barostat took the jump at a plain cutoff for a part of the pressure."""
+    return "pressure" in saved and saved[VERSION] < 4
+
+
 def is_isokinetic_state(xml: str) -> bool:
     """Before format 4, only that thermostat's per-DOF variables show it."""
     return f"<{PREFIX}w>" in xml and f"<{PREFIX}eta>" in xml

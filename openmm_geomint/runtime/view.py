@@ -6,6 +6,7 @@ import openmm
 
 from openmm_geomint.algebra.pacing import WARM_UP_HEAT
 from openmm_geomint.algebra.variables import Variable
+from openmm_geomint.box.correction import Correction
 from openmm_geomint.box.lattice import Triangle
 from openmm_geomint.box.reading import Groups, group_mask, read_groups, read_velocities
 from openmm_geomint.compiler.program import Program
@@ -46,6 +47,12 @@ class View:
     def variables(self) -> dict[str, float]:
         """All the global variables, the bookkeeping included."""
         return self._runtime.controls.snapshot()
+
+    def corrects_jumps_in(self, system: openmm.System) -> bool:
+        """Whether a run of this System would leave any jump at a cutoff out of its pressure."""
+        compiled = self._runtime.compiled
+        purpose = energy.purpose_of(compiled.program, compiled.groups.applied)
+        return bool(Correction(system, purpose).shifts)
 
     def work(self) -> float:
         return self._runtime.controls.work()

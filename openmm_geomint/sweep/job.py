@@ -84,7 +84,12 @@ class Job:
         return record
 
     def check_model(self, record: storage.Record) -> None:
-        """Raises ValueError if the PythonForces no longer give what they gave for the record."""
+        """Raises ValueError if the same inputs no longer give the record's forces or pressure."""
+        if self.point.felt_jumps_in(record.snapshot.state):
+            raise ValueError(
+                f"{self.path.name} is from an earlier release, whose barostat felt the jump at "
+                "this System's cutoff and so gave another density. read_state_point still reads it"
+            )
         if not probes.is_same_model(self.point, record):
             raise ValueError(
                 f"{self.path.name} was made with a different model: its PythonForce now gives "

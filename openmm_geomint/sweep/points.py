@@ -128,6 +128,13 @@ class StatePoint:
         saved = states.variables_in(state_xml)
         return on_time and legacy.could_be_run_of(saved, view.variables(), view.program)
 
+    def felt_jumps_in(self, state_xml: str) -> bool:
+        """Whether this State's barostat felt jumps at the cutoffs that are now left out."""
+        if not (self.ours and legacy.felt_cutoff_jumps(states.variables_in(state_xml))):
+            return False
+        system, integrator = self.build()
+        return View(integrator).corrects_jumps_in(system)
+
     def build(self) -> tuple[openmm.System, openmm.Integrator]:
         system = openmm.XmlSerializer.deserialize(self.system_xml)
         if self.ours:

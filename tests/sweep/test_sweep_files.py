@@ -72,6 +72,22 @@ def test_later_formats_resume_under_the_present_defaults_and_no_others(version, 
     assert list(volumes[:2]) == list(plain(earlier.samples["volume"])) and volumes[-1] != volumes[1]
 
 
+def test_a_point_whose_barostat_felt_the_jump_at_a_plain_cutoff_opens_and_is_not_resumed(tmp_path):
+    path = shutil.copy(FIXTURE.parents[1] / "state-point-3" / "plain-cutoff.npz", tmp_path)
+    with pytest.raises(ValueError, match="felt the jump"):
+        run([with_a_plain_cutoff()], tmp_path, steps=140, interval=20)
+    assert len(read_state_point(path).samples["volume"]) == 2
+    for steps in (40, 140):
+        run([with_a_plain_cutoff()], tmp_path / "new", steps=steps, interval=20)
+
+
+def with_a_plain_cutoff():
+    system = toy()
+    system.getForce(0).setEnergyFunction("height*(1 - (r/0.7)^2)^6")
+    integrator = MTKIntegrator(system, 250, 60, 0.002)
+    return StatePoint(system, integrator, TOY_POSITIONS, name="plain-cutoff")
+
+
 def test_seeds_are_the_same_in_every_release():
     # printf '1 a velocities' | sha256sum
     first_bytes = bytes.fromhex("cd7b5a28a76664a5")
