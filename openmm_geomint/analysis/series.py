@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from openmm_geomint.analysis.results import Estimate, jackknife_error, join, ratio_of_sums, split
+from openmm_geomint.analysis.ringing import amplitudes_in, least_error
 from openmm_geomint.analysis.settling import settled_from, varies
 from openmm_geomint.analysis.uncertainty import (
     MOST_BLOCKS,
@@ -84,7 +85,12 @@ def estimate(
     if not callable(statistic) or not series:
         raise TypeError("estimate takes a function, and then its series: estimate(np.var, x).")
     start, arrays = _settled([split(one)[0] for one in series], discard)
-    found = jackknife(statistic, arrays, inefficiency(with_squares(arrays)), blocks)
+    amplitudes = min(map(amplitudes_in, filter(varies, _columns(arrays))), default=math.inf)
+    spacing = max(inefficiency(with_squares(arrays)), len(arrays[0]) / amplitudes)
+    found = jackknife(statistic, arrays, spacing, blocks)
+    if blocks is None and amplitudes < math.inf:
+        error = np.maximum(found.error, least_error(statistic, arrays, amplitudes))
+        found = replace(found, error=join(error, None))
     return replace(found, discarded=start)
 
 

@@ -16,7 +16,7 @@ _SLOW_SHARE = 1 / 3
 # Faster modes than these would dilute a weak, slow memory that noise hides.
 _SLOWEST_OF_ALL = 1 / 4
 _FEWEST_MODES = 2
-_BELOW_TWO_SIGMA = 0.97725
+BELOW_TWO_SIGMA = 0.97725
 # Skewness moves the quantile z of Student's t by (2 z^2 + 1)/6 of itself over sqrt(samples).
 _SKEW_AT_TWO_SIGMA = 1.5
 
@@ -40,7 +40,7 @@ def block_means(values: Array) -> Array:
 def standard_error(blocks: Array) -> Array:
     """The error of the mean along the first axis, widened so that two cover 95% of chance."""
     modes, power = slow_modes(blocks)
-    student = require("scipy.special").stdtrit(modes, _BELOW_TWO_SIGMA)
+    student = require("scipy.special").stdtrit(modes, BELOW_TWO_SIGMA)
     lopsided = _SKEW_AT_TWO_SIGMA * np.abs(_skewness(blocks)) * np.sqrt(_SLOW_SHARE / modes)
     return np.asarray(np.sqrt(power / len(blocks)) * (student + lopsided) / 2)
 

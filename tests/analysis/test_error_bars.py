@@ -33,6 +33,14 @@ def test_the_error_of_a_variance_covers_the_truth_when_the_series_rings():
     assert_standard_normal(scores(found, 1))
 
 
+@pytest.mark.filterwarnings("ignore:The run is worth only")
+@pytest.mark.parametrize("memory", [0.98, 0.996, 0.999])
+def test_so_it_does_when_one_amplitude_lasts_for_the_whole_run(memory):
+    runs = ringing(memory, 1.3, (6250, 200))[-250:].T
+    found = [analysis.estimate(np.var, x, discard=0) for x in runs]
+    assert np.mean(np.abs(scores(found, 1)) < 2) >= 0.88
+
+
 @pytest.mark.extended
 def test_reweighting_shifts_a_gaussian_and_counts_what_is_left():
     series = autoregressive(0.8, (4000, RUNS)).T
