@@ -1,8 +1,10 @@
 import os
 import zlib
-from itertools import combinations
+from collections import defaultdict
 
 import pytest
+
+QUICK_CASES = 4
 
 # One thread makes the CPU platform repeatable, and lets the tests run side by side.
 os.environ["OPENMM_CPU_THREADS"] = "1"
@@ -37,29 +39,16 @@ def silenced(monkeypatch):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Leave most combinations of parameters to the second tier."""
-    _thin_variants(items)
-    _cover_pairs(items)
-
-
-def _thin_variants(items):
-    """A quick test takes each class at its defaults, and its own third of the other variants."""
+    """The quick tests take a few cases of each test, and leave the others to the second tier."""
+    cases = defaultdict(list)
     for item in items:
-        scheme = item.callspec.params.get("scheme") if hasattr(item, "callspec") else None
-        if getattr(scheme, "options", None) and zlib.crc32(item.nodeid.encode()) % 3:
+        if not any(map(item.get_closest_marker, ("slow", "extended"))):
+            cases[item.nodeid.partition("[")[0]].append(item)
+    for of_one_test in cases.values():
+        for item in sorted(of_one_test, key=_rank)[QUICK_CASES:]:
             item.add_marker(pytest.mark.extended)
 
 
-def _cover_pairs(items):
-    """Of a product of parameters, quick tests cover each value, or each pair of three or more."""
-    covered = set()
-    for item in items:
-        values = sorted(item.callspec.params.items()) if hasattr(item, "callspec") else []
-        axes = len(list(item.iter_markers("parametrize"))) + ("backend" in dict(values))
-        if axes < 2 or any(map(item.get_closest_marker, ("slow", "extended"))):
-            continue
-        test = item.nodeid.partition("[")[0]
-        new = {(test, repr(part)) for part in combinations(values, min(2, axes - 1))} - covered
-        covered |= new
-        if not new:
-            item.add_marker(pytest.mark.extended)
+def _rank(item):
+    """The main method comes first. The others are shuffled, in another way for each test."""
+    return not item.name.endswith("[MTK-default]"), zlib.crc32(item.nodeid.encode())
