@@ -59,12 +59,13 @@ def run_a_stride(integrator, context):
 
 @pytest.mark.parametrize(("scheme", "precision"), list(combinations()))
 def test_every_scheme_with_constraints_if_it_takes_them(scheme, precision):
+    # With no forces and less pressure, Nose-Andersen would refuse the System as a thin gas.
     try:
         system = toy(constrained=True)
-        integrator = scheme.build(system)
+        integrator = scheme.build(system, pressure=200)
     except ValueError:
         system = toy()
-        integrator = scheme.build(system)
+        integrator = scheme.build(system, pressure=200)
     context = on_cuda(system, integrator, Precision=precision)
     run_a_stride(integrator, context)
     if integrator.box_backend and not integrator.program.host_only:

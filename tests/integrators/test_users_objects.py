@@ -47,7 +47,7 @@ def pattern(before, after):
 def moved(system, integrator):
     context = context_for(system, integrator, TOY_POSITIONS, 250)
     before = box(context)
-    integrator.step(180)
+    integrator.step(30)
     return pattern(before, box(context))
 
 

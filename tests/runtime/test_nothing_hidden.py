@@ -22,7 +22,7 @@ Plain = openmm.Context
 
 
 @pytest.mark.extended
-def test_the_import_replaces_two_methods_and_nothing_walks_the_stack():
+def test_the_import_replaces_five_methods_and_nothing_walks_the_stack():
     code = """if True:
         import openmm, openmm.app
         def methods():
@@ -33,7 +33,13 @@ def test_the_import_replaces_two_methods_and_nothing_walks_the_stack():
         print(*sorted(f"{c}.{k}" for c, k, _ in methods() - before))
     """
     found = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert found == ["Context.__init__", "XmlSerializer.serializeSystem"]
+    assert found == [
+        "Context.__init__",
+        "Context.reinitialize",
+        "CustomNonbondedForce.updateParametersInContext",
+        "NonbondedForce.updateParametersInContext",
+        "XmlSerializer.serializeSystem",
+    ]
     for path in Path(g.__file__).parent.rglob("*.py"):
         text = path.read_text("utf-8")
         assert not any(word in text for word in ("_getframe", "f_back", "walk_stack")), path

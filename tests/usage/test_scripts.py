@@ -129,7 +129,8 @@ def test_the_protocol_example(tmp_path):
     log = read_log(tmp_path / "log.csv")
     assert list(log["Step"]) == list(range(20, 401, 20))
     volumes = log["Box Volume (nm^3)"]
-    assert (volumes[:8].nunique(), volumes.nunique()) == (1, 1 + len(range(175, 400, 50)))
+    # Once it is released, the box moves every 10 steps, and so in each of the last 12 rows.
+    assert (volumes[:8].nunique(), volumes.nunique()) == (1, 1 + 12)
     assert list(log["Target Temperature (K)"][3:]) == pytest.approx([300] * 17)
 
 
