@@ -4,7 +4,7 @@ import numpy as np
 import openmm
 import pytest
 from openmm import app
-from support.contexts import BAR, context_for, masses, positions, snapshot, velocities, volume
+from support.contexts import BAR, K_B, context_for, masses, positions, snapshot, velocities, volume
 from support.systems import periodic_system, water
 
 from openmm_geomint import compute_pressure, models
@@ -47,6 +47,8 @@ def test_it_agrees_with_openmms_barostat_and_changes_nothing():
     context = langevin(system, start)
     theirs = barostat.computeCurrentPressure(context)
     theirs = getattr(theirs, "_value", theirs)  # a bare number in OpenMM 8.3
+    # OpenMM leaves out the centre of mass, which the CMMotionRemover holds still.
+    theirs += K_B * 300 / volume(context) / BAR
     assert compute_pressure(context)._value == pytest.approx(theirs, abs=10)
     assert abs(found - theirs) > 10
 

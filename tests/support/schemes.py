@@ -68,7 +68,7 @@ class Scheme:
     options: dict = field(default_factory=dict)
 
     def takes(self, keyword):
-        return keyword in inspect.signature(self.cls).parameters
+        return keyword in inspect.signature(self.cls.__init__).parameters
 
     @property
     def thermostatted(self):
