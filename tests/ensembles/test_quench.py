@@ -87,4 +87,5 @@ def test_the_default_barostat_keeps_up(peer):
         if window < COOLING_WINDOWS:
             assert_agrees(f"density {window}", found, expected, resolves=0.008)
         else:
-            assert_agrees(f"stress {window - COOLING_WINDOWS}", found, expected, resolves=0.3)
+            # One glass differs from the next by 0.2. A piston that lagged doubled a stress of 1.
+            assert_agrees(f"stress {window - COOLING_WINDOWS}", found, expected, resolves=0.5)
