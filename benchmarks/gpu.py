@@ -4,6 +4,7 @@ Run as a module under `trace.run_traced`, this prints one set of figures as JSON
 """
 
 import json
+import math
 import sys
 import warnings
 
@@ -13,6 +14,7 @@ from openmm import app
 
 from benchmarks import systems, trace
 from benchmarks.timing import heading, row
+from openmm_geomint.barostats import pace
 from openmm_geomint.selftest import contestants
 from openmm_geomint.selftest.contestants import PEER, SHIFTED_PEER, settle_piston
 
@@ -43,6 +45,8 @@ def project(atoms, rounds, names):
     No pair or mesh kernel runs, so the molecules are an ideal gas, and are given its pressure.
     While calls are recorded no kernel runs at all, which keeps the host's caches warm.
     """
+    # What the idle kernels leave in their buffers would look like a box that travels.
+    pace._TRAVEL_WORK = math.inf
     runs = {}
     with trace.switched("forces", 0):
         for name in names:
