@@ -15,6 +15,7 @@ from openmm import app, unit
 import openmm_geomint as g
 from benchmarks import systems
 from benchmarks.timing import heading, row, spread
+from openmm_geomint.selftest.contestants import settle_piston
 
 STEPS = 50
 TEMPERATURES = [300 * unit.kelvin, 301 * unit.kelvin]
@@ -55,6 +56,8 @@ def exchange(name, system, positions, pressure):
     simulation = app.Simulation(app.Topology(), system, integrator, platform, MIXED)
     simulation.context.setPositions(positions)
     simulation.context.setVelocitiesToTemperature(300, 1)
+    simulation.step(60)
+    settle_piston(integrator)
     sampler = kind([{"temperature": T} for T in TEMPERATURES], simulation, STEPS)
     return lambda: sampler.simulate(1), integrator
 
