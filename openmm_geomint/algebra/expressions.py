@@ -43,7 +43,7 @@ _NAMESPACE["__builtins__"] = {}
 _ON_FLOATS: dict[str, Any] = {
     name: getattr(math, name) for name in _NAMESPACE if name in vars(math)
 }
-_ON_FLOATS |= {"abs": abs, "min": min, "max": max, "select": lambda a, b, c: b if a else c}
+_ON_FLOATS |= {"abs": abs, "min": min, "max": max}
 _ON_FLOATS |= {"step": lambda a: float(a >= 0), "delta": lambda a: float(a == 0)}
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub)
 # A Context parameter may be called "lambda", which Python would not parse.
@@ -216,12 +216,23 @@ def evaluate(text: str, values: Mapping[str, Any]) -> Any:
 
 @lru_cache(maxsize=4096)
 def _code(text: str) -> CodeType:
-    return compile(as_python(text), "<expression>", "eval")
+    return compile(ast.unparse(_parse(text)), "<expression>", "eval")
 
 
 @lru_cache(maxsize=4096)
 def as_python(text: str) -> str:
-    return ast.unparse(_parse(text))
+    """Source for single numbers, in which a `select` evaluates only the branch that it takes."""
+    return ast.unparse(_with_branches(_parse(text)))
+
+
+def _with_branches(node: ast.expr) -> ast.expr:
+    def replace(node: ast.expr) -> ast.expr | None:
+        if isinstance(node, ast.Call) and _called(node) == "select":
+            condition, if_true, if_false = map(_with_branches, node.args)
+            return ast.IfExp(condition, if_true, if_false)
+        return None
+
+    return _rewrite(node, replace)
 
 
 def define(source: str, objects: Mapping[str, Any], on_floats: bool) -> Any:
@@ -295,11 +306,11 @@ def _called(node: ast.AST) -> str:
     return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else ""
 
 
-def _rewrite(node: ast.expr, replace: Callable[[ast.expr], str | None]) -> ast.expr:
+def _rewrite(node: ast.expr, replace: Callable[[ast.expr], str | ast.expr | None]) -> ast.expr:
     """Copy a tree with replacements; parsed trees are cached, so they must not be changed."""
-    text = replace(node)
-    if text is not None:
-        return _parse(text)
+    new = replace(node)
+    if new is not None:
+        return _parse(new) if isinstance(new, str) else new
     match node:
         case ast.BinOp(left, operator, right):
             return ast.BinOp(_rewrite(left, replace), operator, _rewrite(right, replace))
