@@ -103,8 +103,10 @@ class Stepper:
             typical, phase = self._after_move(len(stride), phase)
             stride = strides[len(typical)]
         while True:
-            is_at_move = stride[phase - 1].between is not None
-            to_stair = self._follow_drive(context, made, is_at_move) if is_driven else _NEVER
+            to_stair = _NEVER
+            if is_driven:
+                is_at_move = stride[phase - 1].between is not None
+                to_stair = self._follow_drive(context, made, is_at_move)
             n = 1 if signals else min(steps - made, stride[phase].reach, self._steps.most, to_stair)
             made += n
             is_last_run = made == steps or bool(signals)
