@@ -1,4 +1,5 @@
 import os
+import signal
 import zlib
 from collections import defaultdict
 
@@ -13,6 +14,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def pytest_configure(config):
+    # A run in the background begins with Ctrl-C ignored, and would have no handler to hold back.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     config.pluginmanager.import_plugin("support.seeds")
     config.pluginmanager.import_plugin("support.selection")
 

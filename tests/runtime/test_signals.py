@@ -77,15 +77,6 @@ def test_a_checkpoint_from_a_handler_continues_the_run(name, backend, handle):
     assert at > 400
 
 
-@pytest.fixture
-def ctrl_c():
-    """A test run in the background begins with SIGINT ignored."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
-@pytest.mark.usefixtures("ctrl_c")
 def test_ctrl_c_leaves_a_run_that_goes_on_and_the_handlers_as_they_were(backend):
     integrator, context = start("even")
     first = context.createCheckpoint()
@@ -100,7 +91,6 @@ def test_ctrl_c_leaves_a_run_that_goes_on_and_the_handlers_as_they_were(backend)
     assert len(stops) > 2
 
 
-@pytest.mark.usefixtures("ctrl_c")
 def test_two_signals_both_arrive_even_if_the_first_handler_raises(handle):
     seen = []
     handle(lambda: seen.append("term"))
@@ -160,7 +150,6 @@ def test_a_signal_in_a_move_waits_one_step_and_not_for_the_next_move(handle):
 
 
 @needs_python_force
-@pytest.mark.usefixtures("ctrl_c")
 @pytest.mark.parametrize("name", ["nvt", "npt", "with_barostat"])
 def test_ctrl_c_stops_a_long_call_at_the_end_of_the_step(name):
     system, steps = toy(), []
