@@ -81,7 +81,7 @@ class InnerSteps(Steps):
         self._as_current = InnerAsCurrent(pair)
         self.caches_forces = isinstance(inner.integrator, openmm.CustomIntegrator)
 
-    def run(self, context: openmm.Context, phase: int, n: int, opens: bool, closes: bool) -> None:
+    def run(self, context: openmm.Context, phase: int, n: int, opens: bool, end: float) -> None:
         first = read_count(context)
         try:
             with self._as_current:

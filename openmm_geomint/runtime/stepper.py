@@ -160,10 +160,7 @@ class Stepper:
         """A move makes the kick between two steps, so the steps beside it leave their half out."""
         opens = self._stage == ON_STEP
         self._stage = ON_STEP
-        if end == AFTER:
-            self._steps.run_on(context, phase, n, opens)
-        else:
-            self._steps.run(context, phase, n, opens, end == ON_STEP)
+        self._steps.run(context, phase, n, opens, end)
         self._stage = end
 
     def _move(self, context: openmm.Context, move: Move) -> None:

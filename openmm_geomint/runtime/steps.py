@@ -8,6 +8,7 @@ import openmm
 from openmm import _openmm as raw
 
 from openmm_geomint.algebra.builder import BAROSTAT_OFF, SKIP_OPENING
+from openmm_geomint.box.cell import AFTER, BEFORE, ON_STEP
 from openmm_geomint.box.correction import correction_for
 from openmm_geomint.box.host import HostCell
 from openmm_geomint.box.reading import read_count, read_time, read_timestep, write_count, write_time
@@ -28,7 +29,7 @@ class Steps:
     caches_forces = True
     """Whether a step begins with the forces of the last, as a CustomIntegrator's does."""
     joins_runs = True
-    """Whether it has `run_on`."""
+    """Whether a run can end AFTER the kick, which the next run then leaves out."""
 
     def __init__(self, compiled: Compiled, plan: Plan) -> None:
         self._program = program = compiled.program
@@ -46,19 +47,14 @@ class Steps:
         self._at_rest = True
         """Whether the orders to the program are as they must be between two calls."""
 
-    def run(self, context: openmm.Context, phase: int, n: int, opens: bool, closes: bool) -> None:
-        """Make n steps. `opens` and `closes` say whether to make the first and last half kick."""
-        time = read_time(context)
-        self._execute(self._segments[phase][0], n, opens, closes)
-        # Reference and CPU advance the clock by the step size that the Context began with.
-        write_time(context, time + n * read_timestep(self._integrator))
+    def run(self, context: openmm.Context, phase: int, n: int, opens: bool, end: float) -> None:
+        """Make n steps. `opens` says whether to make the first half kick.
 
-    def run_on(self, context: openmm.Context, phase: int, n: int, opens: bool) -> None:
-        """Make n steps as if another followed. The next run must not open, and no cost is added."""
+        `end` is the stage of the last kick at which the velocities are left.
+        """
         time = read_time(context)
-        self._at_rest = False
-        self._store.write(self._orders, [n + 1, self._segments[phase][0], not opens, False])
-        raw.CustomIntegrator_step(self._integrator, n)
+        self._execute(self._segments[phase][0], n, opens, end)
+        # Reference and CPU advance the clock by the step size that the Context began with.
         write_time(context, time + n * read_timestep(self._integrator))
 
     def kick(self, context: openmm.Context, share: float) -> None:
@@ -81,12 +77,14 @@ class Steps:
             self._store.write(self._orders, [0, 0, 0, 0])
             self._at_rest = True
 
-    def _execute(self, segment: int, n: int = 1, opens: bool = True, closes: bool = True) -> None:
+    def _execute(self, segment: int, n: int = 1, opens: bool = True, end: float = ON_STEP) -> None:
+        # The program makes the whole kick if its permit says that another step follows.
+        permit = n + 1 if end == AFTER else n
         # Whole steps use up their permit and skip nothing, so they need no cleaning up.
-        is_plain = self._at_rest and opens and closes and segment >= 0
-        orders: list[float] = [n, segment]
+        is_plain = self._at_rest and opens and end == ON_STEP and segment >= 0
+        orders: list[float] = [permit, segment]
         if not is_plain:
-            orders += [not opens, not closes]
+            orders += [not opens, end == BEFORE]
         self._at_rest = False
         self._store.write(self._orders, orders)
         raw.CustomIntegrator_step(self._integrator, n)
@@ -110,21 +108,21 @@ class PiecewiseSteps(Steps):
         self._measured: dict[Hashable, Any] = {}
         """The virials at the present positions, which the next move can use again."""
 
-    def run(self, context: openmm.Context, phase: int, n: int, opens: bool, closes: bool) -> None:
+    def run(self, context: openmm.Context, phase: int, n: int, opens: bool, end: float) -> None:
         tasks = self._plan[phase]
         if self._moves and not self._store[BAROSTAT_OFF]:
             with all_or_nothing(context):
-                self._run_tasks(context, tasks, opens, closes)
+                self._run_tasks(context, tasks, opens, end)
         else:
             segments = [task for task in tasks if isinstance(task, Segment)]
-            self._run_tasks(context, segments, opens, closes)
+            self._run_tasks(context, segments, opens, end)
 
     def finish(self) -> None:
         self._measured.clear()
         super().finish()
 
     def _run_tasks(
-        self, context: openmm.Context, tasks: Sequence[Task], opens: bool, closes: bool
+        self, context: openmm.Context, tasks: Sequence[Task], opens: bool, end: float
     ) -> None:
         program = self._program
         time = read_time(context)
@@ -149,7 +147,7 @@ class PiecewiseSteps(Steps):
             self._store.write(self._counters, counters)
             has_opening = not program.joints or program.joints.segments[task.index].opens
             is_last = at == len(tasks)
-            self._execute(task.index, 1, opens and has_opening, closes or not is_last)
+            self._execute(task.index, 1, opens and has_opening, end if is_last else ON_STEP)
             if task.moves_atoms:
                 self._measured.clear()
         write_time(context, time + dt)
