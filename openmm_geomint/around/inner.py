@@ -2,7 +2,6 @@
 
 import math
 import re
-from typing import Any
 
 import numpy as np
 import openmm
@@ -187,12 +186,7 @@ class InnerIntegrator(Link):
         if len(self._weights) > 1:
             return float(np.dot(self._weights, self._each()))
         if hasattr(self.integrator, "getTemperature"):
-            found: Any = self.integrator.getTemperature()
-            if not unit.is_quantity(found):
-                return float(found)
-            # This runs in every call of step, and a conversion is slow even if it changes nothing.
-            same = found.unit is unit.kelvin
-            return float(found._value if same else found.value_in_unit(unit.kelvin))
+            return number("temperature", self.integrator.getTemperature(), unit.kelvin)
         if self._andersen:
             return float(context.getParameter(_ANDERSEN) if context else self._andersen)
         return self.integrator.getGlobalVariableByName("kT") / BOLTZMANN if self._has_kT else None
