@@ -17,6 +17,10 @@ BOLTZMANN: float = unit.MOLAR_GAS_CONSTANT_R.value_in_unit(unit.kilojoule_per_mo
 BAR: float = (unit.bar * unit.AVOGADRO_CONSTANT_NA).value_in_unit(
     unit.kilojoule_per_mole / unit.nanometer**3
 )
+GRAMS_PER_ML: float = (unit.dalton / unit.nanometer**3 / unit.AVOGADRO_CONSTANT_NA).value_in_unit(
+    unit.gram / unit.milliliter
+)
+"""The density of one dalton in a cubic nanometre."""
 ROOM_KT = 300 * BOLTZMANN
 """A scale of energies, where no thermostat gives one."""
 BATH_MASS = unit.kilojoule_per_mole * unit.picosecond**2

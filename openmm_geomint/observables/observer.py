@@ -12,7 +12,7 @@ from openmm_geomint.box.correction import Purpose, correction_for
 from openmm_geomint.box.lattice import box_energy, matrix
 from openmm_geomint.box.reading import energy_of, is_gpu, read_box, vectors_of
 from openmm_geomint.box.transaction import rewound
-from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, plain
+from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, GRAMS_PER_ML, plain
 from openmm_geomint.inputs.system import (
     Array,
     SystemFacts,
@@ -28,9 +28,6 @@ from openmm_geomint.observables.pressure import Evaluation, compute_pressure, pr
 from openmm_geomint.runtime.view import View, applied_groups
 
 Row = dict[str, float]
-_GRAMS_PER_ML = (unit.dalton / unit.nanometer**3 / unit.AVOGADRO_CONSTANT_NA).value_in_unit(
-    unit.gram / unit.milliliter
-)
 
 
 class Observer:
@@ -112,7 +109,7 @@ class Observer:
         if facts.periodic:
             volume = box.diagonal().prod()
             row[columns.VOLUME] = volume
-            row[columns.DENSITY] = _GRAMS_PER_ML * facts.masses.sum() / volume
+            row[columns.DENSITY] = GRAMS_PER_ML * facts.masses.sum() / volume
             row |= dict(zip(columns.BOX.values(), box.diagonal(), strict=True))
         if hasattr(integrator, "move_error"):
             row[columns.MOVE_ERROR] = integrator.move_error().rms

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from openmm_geomint.box.reading import read_volume
-from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, plain
+from openmm_geomint.inputs.quantities import BAR, BOLTZMANN, GRAMS_PER_ML, plain
 from openmm_geomint.inputs.system import Array
 from openmm_geomint.selftest import systems, tables
 from openmm_geomint.selftest.contestants import PEER, SHIFTED_PEER, integrator_for
@@ -25,7 +25,6 @@ _MOST_ERRORS = 4.5
 # What two right methods may differ by, through their time steps and the jump at water's cutoff.
 _DENSITY_ALLOWANCE = 0.002
 _COMPRESSIBILITY_ALLOWANCE = 0.05
-_GRAMS_PER_ML = 1.66053907e-3  # in one dalton/nm^3
 _GROWTH = 0.15
 _NEAR = 0.02
 
@@ -117,7 +116,7 @@ def properties_of(volumes: Array, start: systems.Start) -> tuple[Value, Value]:
     system = start.system
     mass = sum(float(plain(system.getParticleMass(i))) for i in range(system.getNumParticles()))
     kT = BOLTZMANN * start.temperature
-    density = _jackknife(lambda V: _GRAMS_PER_ML * mass / V.mean(), volumes)
+    density = _jackknife(lambda V: GRAMS_PER_ML * mass / V.mean(), volumes)
     compressibility = _jackknife(lambda V: BAR * V.var() / (kT * V.mean()), volumes)
     return density, compressibility
 
