@@ -24,7 +24,7 @@ CONTESTANTS = [name for name in contestants.CONTESTANTS if name != SHIFTED_PEER]
 
 def simulation_of(name, system, pressure, dt):
     integrator = contestants.CONTESTANTS[name](system, 300, pressure, dt)
-    systems.seed(system, integrator)
+    contestants.seed(system, integrator)
     platform = openmm.Platform.getPlatformByName("OpenCL")
     return app.Simulation(app.Topology(), system, integrator, platform, {"Precision": "mixed"})
 

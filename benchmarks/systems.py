@@ -12,6 +12,7 @@ import openmm
 from openmm import app
 
 from openmm_geomint import models
+from openmm_geomint.selftest.contestants import seed
 
 DATA = Path(app.__file__).parent / "data"
 
@@ -48,12 +49,6 @@ class Case:
         context = context_on(self.platform, self.system, integrator)
         context.setState(self.state)
         return context
-
-
-def seed(system, integrator):
-    for part in (integrator, *system.getForces()):
-        if hasattr(part, "setRandomNumberSeed"):
-            part.setRandomNumberSeed(1)
 
 
 def context_on(name, system, integrator):

@@ -50,10 +50,14 @@ CONTESTANTS: dict[str, Builder] = {
 def integrator_for(name: str, start: Start) -> openmm.Integrator:
     """This contestant's integrator, with all random numbers seeded."""
     integrator = CONTESTANTS[name](start.system, start.temperature, start.pressure, start.timestep)
-    for part in (integrator, *start.system.getForces()):
+    seed(start.system, integrator)
+    return integrator
+
+
+def seed(system: openmm.System, integrator: openmm.Integrator) -> None:
+    for part in (integrator, *system.getForces()):
         if hasattr(part, "setRandomNumberSeed"):
             part.setRandomNumberSeed(1)
-    return integrator
 
 
 def settle_piston(integrator: openmm.Integrator) -> None:
