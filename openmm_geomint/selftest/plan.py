@@ -23,5 +23,7 @@ class Plan:
     repeat_steps: int = 1000
     settling_steps: int = 20_000
     replica_steps: tuple[int, ...] = (100, 500)
+    replica_warm_up: int = 1000
+    """The steps of each replica that are not timed."""
     patience: float = 15.0
     """A run whose steps would take more seconds than this is left out."""

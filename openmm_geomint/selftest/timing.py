@@ -61,7 +61,7 @@ def replica_exchange(device: Device, plan: Plan) -> Iterator[bool]:
     from openmm_geomint import samplers
 
     for steps in plan.replica_steps:
-        if device.seconds_for(atoms, 4 * steps) > plan.patience:
+        if device.seconds_for(atoms, 2 * (plan.replica_warm_up + steps)) > plan.patience:
             tables.too_slow(steps)
             continue
         stock = _seconds_for_a_turn(device, plan, app.ReplicaExchangeSampler, PEER, steps)
@@ -108,7 +108,8 @@ def _seconds_for_a_turn(device: Device, plan: Plan, kind: type, name: str, steps
     simulation = warm_simulation(device, plan, systems.water(plan.medium), name)
     ladder = [{"temperature": T * unit.kelvin} for T in (300, 301)]
     sampler = kind(ladder, simulation, steps)
-    sampler.simulate(1)
+    # A new temperature shortens the stride for a while, which a long run does not notice.
+    sampler.simulate(math.ceil(plan.replica_warm_up / steps))
     iteration = _mean_seconds(lambda: sampler.simulate(1), lambda: None, 3 * plan.timing_seconds)
     return iteration / len(ladder)
 

@@ -19,6 +19,7 @@ TINY = Plan(
     repeat_steps=4,
     settling_steps=4,
     replica_steps=(4,),
+    replica_warm_up=4,
     patience=np.inf,
 )
 SECTIONS = 9
