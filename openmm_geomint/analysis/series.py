@@ -85,12 +85,7 @@ def estimate(
     if not callable(statistic) or not series:
         raise TypeError("estimate takes a function, and then its series: estimate(np.var, x).")
     start, arrays = _settled([split(one)[0] for one in series], discard)
-    amplitudes = min(map(amplitudes_in, filter(varies, _columns(arrays))), default=math.inf)
-    spacing = max(inefficiency(with_squares(arrays)), len(arrays[0]) / amplitudes)
-    found = jackknife(statistic, arrays, spacing, blocks)
-    if blocks is None and amplitudes < math.inf:
-        error = np.maximum(found.error, least_error(statistic, arrays, amplitudes))
-        found = replace(found, error=join(error, None))
+    found = jackknife(statistic, arrays, inefficiency(with_squares(arrays)), blocks)
     return replace(found, discarded=start)
 
 
@@ -169,13 +164,28 @@ def jackknife(
     Blocks that are given are taken to be independent.
     """
     size = len(series[0])
-    value = statistic(*series)
     if blocks is None:
-        replicas = leaving_out(statistic, series, min(size, MOST_BLOCKS))
-        return _from_replicas(value, replicas, size / spacing, linear=False)
+        return _with_own_blocks(statistic, series, spacing)
+    value = statistic(*series)
     replicas = leaving_out(statistic, series, count("blocks", blocks, least=2, most=size))
     error = np.std(replicas, axis=0) * math.sqrt(blocks - 1)
     return Estimate(join(value, None), join(error, None), float(size / spacing))
+
+
+def _with_own_blocks(
+    statistic: Callable[..., Any], series: list[Array], spacing: float
+) -> Estimate:
+    """The error allows for what the blocks cannot show: a short run, and a lasting amplitude."""
+    size = len(series[0])
+    amplitudes = min(map(amplitudes_in, filter(varies, _columns(series))), default=math.inf)
+    samples = min(size / spacing, amplitudes)
+    value = statistic(*series)
+    replicas = leaving_out(statistic, series, min(size, MOST_BLOCKS))
+    found = _from_replicas(value, replicas, samples, linear=False)
+    if amplitudes == math.inf:
+        return found
+    error = np.maximum(found.error, least_error(statistic, series, amplitudes))
+    return replace(found, error=join(error, None))
 
 
 def leaving_out(statistic: Callable[..., Any], series: list[Array], blocks: int) -> Array:

@@ -8,6 +8,7 @@ from openmm import unit
 from support.processes import assert_standard_normal, autoregressive, ringing
 
 from openmm_geomint import analysis
+from openmm_geomint.analysis.series import reweighted
 
 RUNS = 300
 
@@ -38,6 +39,18 @@ def test_the_error_of_a_variance_covers_the_truth_when_the_series_rings():
 def test_so_it_does_when_one_amplitude_lasts_for_the_whole_run(memory):
     runs = ringing(memory, 1.3, (6250, 200))[-250:].T
     found = [analysis.estimate(np.var, x, discard=0) for x in runs]
+    assert np.mean(np.abs(scores(found, 1)) < 2) >= 0.88
+
+
+@pytest.mark.filterwarnings("ignore:The run is worth only")
+@pytest.mark.parametrize("memory", [0.996, 0.999])
+def test_and_when_such_a_run_is_reweighted(memory):
+    def variance(weights, x):
+        return np.cov(x, aweights=weights, ddof=0)
+
+    runs = ringing(memory, 1.3, (6250, 200))[-250:].T
+    logs = 0.1 * autoregressive(0, (250, 200), seed=3).T
+    found = [reweighted(variance, [x], log, None) for x, log in zip(runs, logs, strict=True)]
     assert np.mean(np.abs(scores(found, 1)) < 2) >= 0.88
 
 
