@@ -314,7 +314,7 @@ class PistonBarostat(BarostatWithMass):
         tune = self.declare_piston(builder, coupling)
         bath = self.bath(builder, coupling)
         if builder.roles.stride_policy and coupling.temperature:
-            bath = Together(LimitPiston(coupling), bath)
+            bath = Together(LimitPiston(coupling.momenta, coupling.kT), bath)
         return Trotter(StrainAtSpeed(coupling), PistonKick(coupling, tune), bath)
 
     def declare_piston(self, builder: Builder, coupling: Coupling) -> TunePiston:

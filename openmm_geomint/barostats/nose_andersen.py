@@ -20,6 +20,7 @@ from openmm_geomint.barostats.base import BarostatWithMass
 from openmm_geomint.barostats.piston.coupling import Coupling, Steps
 from openmm_geomint.barostats.piston.mass import CHECKS, TunePiston, Tuning
 from openmm_geomint.barostats.piston.piston import PistonAction
+from openmm_geomint.barostats.piston.warm_up import LimitPiston
 from openmm_geomint.box.cell import Cell
 from openmm_geomint.errors import SimulationError
 from openmm_geomint.inputs.quantities import BATH_MASS, choice
@@ -60,6 +61,7 @@ class AndersenPiston(BarostatWithMass):
 
     mass_unit = BATH_MASS / unit.nanometer**6
     counts_centre = True
+    strides_far = True
 
     def move(self, builder: Builder, coupling: Coupling) -> Propagator:
         piston = coupling.piston
@@ -78,8 +80,18 @@ class AndersenPiston(BarostatWithMass):
         )
         nominal = f"{piston.inertia * self.tau**2!r}*kT"
         tune = _Tune(piston, nominal, self.chooses_inertia, coupling.stride, "kT", self.mass)
-        # Nothing is at the centre, so that the kick on either side of it is a half.
-        return Trotter(_Grow(piston), _Kick(coupling, tune), Together())
+        # The bath acts in the time steps. With or without a limit, each kick is a half.
+        centre: Propagator = Together()
+        if builder.roles.stride_policy:
+            centre = LimitPiston({"p_volume": "volume_mass"}, "kT", _volume_per_strain(coupling))
+        return Trotter(_Drift(coupling), _Kick(coupling, tune), centre)
+
+    def followers(self, coupling: Coupling) -> dict[str, int]:
+        return {"volume_mass": 2, "p_volume": 1}
+
+
+def _volume_per_strain(coupling: Coupling) -> str:
+    return f"({coupling.piston.dimensions}*box_volume)"
 
 
 class _SharedLink(OneLink, Thermostat):
@@ -97,14 +109,23 @@ class _SharedLink(OneLink, Thermostat):
         builder.assign("eta1", f"eta1 - select({BAROSTAT_OFF}, (eta1 - {before})/(dof + 1), 0)")
 
 
-class _Grow(PistonAction, Propagator):
+@dataclass
+class _Drift(Propagator):
     """Changes the volume at the piston's speed."""
 
-    reads = writes = frozenset({"x", "v", "box"})
+    coupling: Coupling
     label = "strain"
 
     def advance(self, builder: Builder, t: Time) -> None:
-        builder.call(self, f"{t}*p_volume/volume_mass", outputs=("box_volume",))
+        growth = f"{t}*p_volume/volume_mass"
+        builder.call(_Grow(self.coupling.piston), growth, outputs=("box_volume",))
+        self.coupling.counted({"eps": f"{growth}/{_volume_per_strain(self.coupling)}"})
+
+
+class _Grow(PistonAction):
+    """Adds to the volume, and returns it."""
+
+    reads = writes = frozenset({"x", "v", "box"})
 
     def __call__(self, cell: Cell, *inputs: float) -> Sequence[float]:
         piston = self.piston
@@ -125,7 +146,7 @@ class _Kick(Propagator):
 
     def advance(self, builder: Builder, t: Time) -> None:
         force = self.coupling.forces(self.tune)["eps"]
-        dV = f"({self.coupling.piston.dimensions}*box_volume)"
+        dV = _volume_per_strain(self.coupling)
         builder.assign("p_volume", f"p_volume + {t}*{force}/{dV}")
 
 
@@ -145,17 +166,15 @@ class _Tune(TunePiston):
             return self.explicit_mass
         if not self.automatic and at.present:
             return at.present  # A time sets the mass once, at the starting volume.
-        if self.automatic and at.present is None:
-            self._refuse_gas(at)
         return given / at.per_mass
 
-    def _refuse_gas(self, at: Tuning) -> None:
+    def _check_material(self, stiffness: float, force: float, kT: float) -> None:
         """Only a dense material damps the piston. The bath alone takes nanoseconds to stir it."""
         d = self.piston.dimensions
-        ideal_force = d * self.piston.bodies.count * at.kT
+        ideal_force = d * self.piston.bodies.count * kT
         ideal_stiffness = (2 + d) * ideal_force
         # A stretched lattice can be as soft as a gas, but pulls hard on the piston.
-        if at.stiffness < _NEARLY_IDEAL * ideal_stiffness and at.force < ideal_force:
+        if stiffness < _NEARLY_IDEAL * ideal_stiffness and force < ideal_force:
             raise SimulationError(
                 "This System is a gas, in which the Nose-Andersen piston keeps its energy for so "
                 "long that the volume would have the wrong variance. Use MTKIntegrator, whose "

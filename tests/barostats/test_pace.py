@@ -22,12 +22,14 @@ KINDS = {
         s, openmm.LangevinMiddleIntegrator(T, 1, STEP), 1, **o
     ),
 }
+# Its cell is isotropic, and it refuses a gas.
+ALL_KINDS = KINDS | {"andersen": lambda s, **o: g.NoseAndersenIntegrator(s, T, 1, STEP, **o)}
 CELLS = {"isotropic": 50, "semi-isotropic": 90, "anisotropic": 90, "flexible": 90}
 
 
 def crystal(kind="mtk", stretch=1, **options):
     system, sites = spring_crystal(stretch=stretch)
-    integrator = KINDS[kind](system, **options)
+    integrator = ALL_KINDS[kind](system, **options)
     integrator.setRandomNumberSeed(1)
     # Displaced about as in equilibrium, so that this is a thermal start.
     start = sites + np.random.default_rng(1).normal(0, 0.025, sites.shape)
@@ -57,7 +59,7 @@ def test_a_thermal_start_at_the_right_density_has_a_short_warm_up(kind, cell):
     assert integrator.barostat_interval == CELLS[cell]
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ALL_KINDS)
 def test_a_stretched_box_has_come_to_rest_when_it_is_called_settled(kind, backend):
     integrator, context = crystal(kind, stretch=1.1)
     steps_to_settle(integrator)
@@ -74,7 +76,7 @@ def test_a_small_soft_lattice_collapses_no_faster_than_the_limit():
     assert 0.004 < strains.min() <= strains.max() < 0.011
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ALL_KINDS)
 def test_the_box_moves_once_in_the_interval_that_is_shown(kind):
     integrator, context = crystal(kind)
     for stride in (10, 50):
@@ -83,9 +85,10 @@ def test_the_box_moves_once_in_the_interval_that_is_shown(kind):
         steps_to_settle(integrator)
 
 
-@pytest.mark.parametrize("kind", ["mtk", "piston", "rescaling"])
+@pytest.mark.parametrize("kind", ["mtk", "piston", "rescaling", "andersen"])
 def test_the_conserved_energy_stays_flat_across_changes_of_stride(kind, backend):
-    integrator, _context = crystal(kind, cell="semi-isotropic")
+    options = {"cell": "semi-isotropic"} if kind in KINDS else {}
+    integrator, _context = crystal(kind, **options)
     # The particles' own error is then well below kT.
     integrator.setStepSize(0.004)
     rows = []
@@ -101,24 +104,26 @@ def test_the_conserved_energy_stays_flat_across_changes_of_stride(kind, backend)
         assert np.ptp(energies[at - 1 : at + 8]) < 1.5 * K_B * T
 
 
-def test_a_change_of_stride_keeps_the_energy_of_the_piston_and_of_its_chain():
-    integrator, _context = settled()
+@pytest.mark.parametrize(("kind", "name"), [("mtk", "piston_mass"), ("andersen", "volume_mass")])
+def test_a_change_of_stride_keeps_the_energy_of_the_piston_and_of_its_chain(kind, name):
+    integrator, _context = settled(kind)
     integrator.step(500)
-    mass = integrator.get_variable("piston_mass")
+    mass = integrator.get_variable(name)
     integrator.setPressure(1.001)
     energy = conserved(integrator)
     integrator.setStepSize(1e-5)
     integrator.step(10)
-    assert integrator.get_variable("piston_mass") < mass / 20
+    assert integrator.get_variable(name) < mass / 20
     assert conserved(integrator) == pytest.approx(energy, abs=0.01)
 
 
 @pytest.mark.parametrize("saved_at", [95, 333, 405])
 @pytest.mark.parametrize("route", ["checkpoint", "state"])
-def test_a_restart_from_the_middle_of_a_warm_up_continues_exactly(route, saved_at):
+@pytest.mark.parametrize("kind", ["mtk", "andersen"])
+def test_a_restart_from_the_middle_of_a_warm_up_continues_exactly(kind, route, saved_at):
     """From a perfect lattice, so that the velocities are still being redrawn too."""
     system, sites = spring_crystal()
-    integrators = [KINDS["mtk"](system) for _ in range(2)]
+    integrators = [ALL_KINDS[kind](system) for _ in range(2)]
     first, second = (context_for(system, i, sites, T) for i in integrators)
     integrators[0].step(saved_at)
     if route == "checkpoint":
@@ -180,7 +185,7 @@ def test_targets_that_change_all_the_time_cost_one_warm_up():
     assert set(strides[10:]) == {50}
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ALL_KINDS)
 def test_a_change_that_the_integrator_is_not_told_of_is_noticed(kind):
     integrator, context = settled(kind)
     springs = context.getSystem().getForce(0)
@@ -350,6 +355,24 @@ def test_nor_does_it_on_water():
     steps_to_settle(integrator)
     assert sample(integrator, lambda: integrator.box_settled, 200, 300, 0).all()
     del context
+
+
+@pytest.mark.slow
+def test_nose_andersen_keeps_its_long_stride_in_a_liquid_and_has_monte_carlos_volumes():
+    def run(integrator, observe, samples):
+        context = context_for(model.system, integrator, model.positions, 170)
+        return sample(integrator, lambda: observe(context), samples, 50, 3000)
+
+    model = g.models.lennard_jones_fluid(64, cutoff=1.8)
+    g.shift_cutoffs(model.system)
+    integrator = g.NoseAndersenIntegrator(model.system, 170, 1500, 0.01)
+    ours, is_settled = run(integrator, lambda c: (volume(c), integrator.box_settled), 16_000).T
+    assert is_settled.all()
+    model.system.addForce(openmm.MonteCarloBarostat(1500, 170, 10))
+    theirs = run(openmm.LangevinMiddleIntegrator(170, 1, 0.01), volume, 5000)
+    assert_agrees("volume", estimate(ours), estimate(theirs), resolves=0.01 * theirs.mean())
+    variances = estimate(ours, np.var), estimate(theirs, np.var)
+    assert_agrees("its variance", *variances, resolves=0.3 * theirs.var())
 
 
 @pytest.mark.slow

@@ -112,10 +112,7 @@ class Coupling:
         """Strain the box and the molecules' centres by these expressions, and scale velocities."""
         builder = self._builder
         piston = self.piston
-        amounts = {name: amounts[name] for name in piston.strains}
-        if self._work:
-            amounts = {name: builder.let(amount) for name, amount in amounts.items()}
-            self._work.strains.append(amounts)
+        amounts = self.counted({name: amounts[name] for name in piston.strains})
         action = Strain(piston) if builder.maxwellian else ScaleBox(piston)
         builder.declare(Variable("box_volume"))
         builder.call(action, *amounts.values(), outputs=("box_volume",))
@@ -125,6 +122,13 @@ class Coupling:
             drag = " + ".join(f"{piston.drags[name]!r}*{eps}" for name, eps in amounts.items())
             builder.assign("ideal_work", f"ideal_work - dof*kT*({drag})")
         self.load.book_work(builder, amounts)
+
+    def counted(self, amounts: dict[str, str]) -> dict[str, str]:
+        """These strains, which now count in the move's work. `strain` counts its own."""
+        if self._work:
+            amounts = {name: self._builder.let(amount) for name, amount in amounts.items()}
+            self._work.strains.append(amounts)
+        return amounts
 
     def forces(self, tune: TunePiston | None = None) -> dict[str, str]:
         """Measure the force on each component: 3V (P_int - P_ext) for an isotropic cell.

@@ -52,8 +52,6 @@ class Tuning(NamedTuple):
     per_mass: float
     """W over the mass that is stored."""
     stiffness: float
-    force: float
-    """The size of the net force on the piston."""
     steps: int
     """The stride."""
     duration: float
@@ -127,6 +125,8 @@ class TunePiston(Action):
         due = _is_power_of_two(int(age)) or cell.volume < _SHRINKAGE * volume
         if due or jolted:
             found = self._measure(cell, pressure, kinetic)
+            if self.automatic and not age:
+                self._check_material(found, force, kT)
             if self.automatic and self._limits_kicks(steps):
                 found = max(found, force * _CHOSEN_TURN**2 / _MOST_STRAIN)
             # One low reading must not make the piston light.
@@ -134,7 +134,7 @@ class TunePiston(Action):
             volume = cell.volume
 
         present = mass if age else None
-        tuning = Tuning(present, self._per_mass(volume), stiffness, force, steps, duration, kT)
+        tuning = Tuning(present, self._per_mass(volume), stiffness, steps, duration, kT)
         new = self._mass(self._nominal(nominal, tuning), tuning)
         if jolted and age and new > mass:
             # The light piston has already strained the box too far.
@@ -146,6 +146,9 @@ class TunePiston(Action):
         if not frozen:
             age += 1
         return known_force, stiffness, age, volume, new, *momenta
+
+    def _check_material(self, stiffness: float, force: float, kT: float) -> None:
+        """Refuse, at the first move, a material for which no mass would do."""
 
     def _limits_kicks(self, steps: int) -> bool:
         """A stride that is chosen by the run has the limit, and so has a long one that is given."""

@@ -3,13 +3,13 @@
 They leave thermal motion alone. What they take is booked, so the conserved energy stays level.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from openmm_geomint.algebra.builder import FREEZE_ADAPTATION, Builder, Time
 from openmm_geomint.algebra.pacing import WARM_UP_HEAT
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.barostats.pace import IS_PUSHED, SETTLED
-from openmm_geomint.barostats.piston.coupling import Coupling
 from openmm_geomint.thermostats.chain import Chain
 
 # Near equilibrium, no momentum is capped at less than this many thermal widths.
@@ -21,13 +21,17 @@ _MOST_STRAIN_IN_A_MOVE = 0.005
 class LimitPiston(Propagator):
     """Caps the piston's speed, since its free fall from a loose start would crush the material."""
 
-    coupling: Coupling
+    momenta: Mapping[str, str]
+    """Their variables, each with an expression for its mass."""
+    kT: str
+    per_strain: str = "1"
+    """How far the piston travels for a unit of strain."""
     label = "speed limit"
 
     def advance(self, builder: Builder, t: Time) -> None:
-        for p, W in self.coupling.momenta.items():
-            thermal = f"{_THERMAL_WIDTHS}*sqrt({W}*{self.coupling.kT})"
-            limit = f"{W}*{_MOST_STRAIN_IN_A_MOVE!r}/{t}"
+        for p, W in self.momenta.items():
+            thermal = f"{_THERMAL_WIDTHS}*sqrt({W}*{self.kT})"
+            limit = f"{W}*{self.per_strain}*{_MOST_STRAIN_IN_A_MOVE!r}/{t}"
             # In a small, soft System, thermal motion alone is faster than that.
             _cap(builder, p, W, f"select({IS_PUSHED}, {limit}, max({thermal}, {limit}))")
 
