@@ -364,12 +364,11 @@ def test_nose_andersen_keeps_its_long_stride_in_a_liquid_and_has_monte_carlos_vo
         return sample(integrator, lambda: observe(context), samples, 50, 3000)
 
     model = g.models.lennard_jones_fluid(64, cutoff=1.8)
-    g.shift_cutoffs(model.system)
     integrator = g.NoseAndersenIntegrator(model.system, 170, 1500, 0.01)
     ours, is_settled = run(integrator, lambda c: (volume(c), integrator.box_settled), 16_000).T
     assert is_settled.all()
-    model.system.addForce(openmm.MonteCarloBarostat(1500, 170, 10))
-    theirs = run(openmm.LangevinMiddleIntegrator(170, 1, 0.01), volume, 5000)
+    model.system.addForce(openmm.MonteCarloBarostat(1500, 170, 5))
+    theirs = run(openmm.LangevinMiddleIntegrator(170, 1, 0.01), volume, 14_000)
     assert_agrees("volume", estimate(ours), estimate(theirs), resolves=0.01 * theirs.mean())
     variances = estimate(ours, np.var), estimate(theirs, np.var)
     assert_agrees("its variance", *variances, resolves=0.3 * theirs.var())
