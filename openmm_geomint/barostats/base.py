@@ -51,11 +51,11 @@ from openmm_geomint.inputs.system import SystemFacts, is_barostat
 DEFAULT_TIME = 1.0
 DEFAULT_INTERVAL = 20
 # The stride of a settled box, by the number of the cell's components, each of which costs two force
-# evaluations. A move then adds 2 to 12% to the steps' evaluations, or for chains 3 to 12%.
+# evaluations. A move then adds 2 to 12% to the steps' evaluations.
 # Simulation makes 10 steps at a time, and a call that ends beside a move costs an evaluation, so
 # these are odd multiples of 10, whose middles miss the ends of those calls.
 _LONG_STRIDES = {1: 50, 2: 90}
-_LONG_STRIDES_FOR_CHAINS = {1: 30, 2: 30, 3: 50}
+_LONG_STRIDES_FOR_CHAINS = {1: 50, 2: 50}
 _LONGEST_STRIDE = 90
 
 
@@ -75,7 +75,7 @@ class Barostat(Part, ABC):
         The barostat's time constant tau (ps).
     interval
         The number of time steps for each move of the box. By default the built-in barostats take 10
-        while the box travels, and 30 to 90 once it has settled. With a given time or mass, and for
+        while the box travels, and 50 or 90 once it has settled. With a given time or mass, and for
         other barostats, it is 20.
     scaling
         "molecules" scales their centres, "clusters" those of the groups that constraints join, and

@@ -55,17 +55,17 @@ class Dynamics(Composite):
         self.thermostat_interval = self._checked_interval()
 
     def default_interval(self, timestep: float) -> int:
+        """The longest that suits the thermostat. The barostat's stride may shorten it."""
         if not isinstance(self.thermostat, Thermostat | Groups):
             return 1
         if self.thermostat_position != "middle" or len(self.respa or ()) > _MOST_STRIDED_LEVELS:
             return 1
         interval = self.thermostat.default_interval(timestep)
-        if not self.barostat or interval == 1:
+        if not self.barostat:
             return interval
         # Each action of a thermostat makes a GPU wait, so beside a barostat it acts more seldom.
         most = 1.001 * self.thermostat.longest_wait / timestep
-        longer = [n for n in THERMOSTAT_INTERVALS if interval < n <= most]
-        return next(n for n in (*longer, interval, 1) if self.barostat.stride % n == 0)
+        return max([interval, *(n for n in THERMOSTAT_INTERVALS if n <= most)])
 
     def _checked_interval(self) -> int:
         n = count("thermostat_interval", self.thermostat_interval, most=MOST_INTERVAL)
@@ -79,7 +79,7 @@ class Dynamics(Composite):
                 "thermostat_interval must be odd, so that the thermostat can act in the middle "
                 f"step. Use {n - 1} or {n + 1}."
             )
-        if self.barostat and self.barostat.stride % n:
+        if self.barostat and not self.automatic and self.barostat.stride % n:
             raise ValueError(
                 f"barostat_interval, {self.barostat.stride}, must be a multiple of "
                 f"thermostat_interval, {n}."

@@ -40,8 +40,8 @@ class GeometricIntegrator(SchemeIntegrator):
         The thermostat acts once in this odd number of steps, for the time of all of them. By
         default it is 5 for a global chain, Langevin or stochastic rescaling in the middle whose
         time is ten steps or more, if that divides the barostat's interval and RESPA has at most
-        three levels, and otherwise 1. Beside a barostat it is 25 or 15 if the time is that long.
-        The default also follows the stride and `setFriction`, and lets a thermostat that only
+        three levels, and otherwise 1. Beside a barostat it is 25, 15 or 5 if the time is that
+        long. The default also follows the stride and `setFriction`, and lets a thermostat that only
         scales the velocities redraw them after a start from rest or from a minimum.
     respa
         [(force group, substeps), ...], as for OpenMM's MTSIntegrator.

@@ -146,7 +146,7 @@ class MTKIntegrator(GeometricIntegrator):
         The masses of the links of the piston's chain (kJ/mol ps^2).
     barostat_interval
         The number of time steps for each move of the box. By default it is 10 while the box
-        travels and 30 to 90 once it has settled, or 20 if `barostat_time` or `barostat_mass` is
+        travels and 50 or 90 once it has settled, or 20 if `barostat_time` or `barostat_mass` is
         given.
     scaling
         "molecules" scales their centres with the box, "clusters" those of the groups that

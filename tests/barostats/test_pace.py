@@ -306,11 +306,11 @@ def chains(beads, k=1250, masses=(72,), solvent=0, constrained=False):
 @pytest.mark.parametrize(
     ("system", "bodies", "stride"),
     [
-        ({"beads": 12}, "atoms", 30),
-        ({"beads": 12, "constrained": True}, "clusters", 30),
-        ({"beads": 12, "k": 2e5}, "molecules", 30),
-        ({"beads": 12, "masses": (12, 1)}, "molecules", 30),
-        ({"beads": 200, "k": 2e5}, "atoms", 30),
+        ({"beads": 12}, "atoms", 50),
+        ({"beads": 12, "constrained": True}, "clusters", 50),
+        ({"beads": 12, "k": 2e5}, "molecules", 50),
+        ({"beads": 12, "masses": (12, 1)}, "molecules", 50),
+        ({"beads": 200, "k": 2e5}, "atoms", 50),
         ({"beads": 12, "solvent": 300}, "molecules", 90),
         ({"beads": 3}, "molecules", 90),
     ],
@@ -319,6 +319,16 @@ def chains(beads, k=1250, masses=(72,), solvent=0, constrained=False):
 def test_the_bodies_and_the_long_stride_suit_the_system(system, bodies, stride):
     program = KINDS["mtk"](chains(**system), cell="semi-isotropic").program
     assert (str(program.bodies), program.period) == (bodies, stride)
+
+
+@pytest.mark.parametrize(
+    ("beads", "timestep", "interval"),
+    [(12, 0.002, 25), (3, 0.002, 15), (12, 0.02, 5), (3, 0.02, 5), (12, 0.03, 1)],
+)
+def test_the_thermostat_acts_as_seldom_as_its_time_and_that_stride_allow(beads, timestep, interval):
+    integrator = g.MTKIntegrator(chains(beads), T, 1, timestep, cell="semi-isotropic")
+    waits = integrator.program.roles.thermostat_interval
+    assert (waits.longest if waits else 1) == interval
 
 
 def test_clusters_keep_their_constraints():
