@@ -14,16 +14,38 @@ from openmm import app
 
 from benchmarks import systems, trace
 from benchmarks.timing import heading, row
+from openmm_geomint import MTKIntegrator, models
 from openmm_geomint.barostats import pace
 from openmm_geomint.selftest import contestants
 from openmm_geomint.selftest.contestants import PEER, SHIFTED_PEER, settle_piston
 
 SIZES = (2_700, 23_600, 250_000)
-CONTESTANTS = [name for name in contestants.CONTESTANTS if name != SHIFTED_PEER]
+
+
+def like_a_membrane(timestep):
+    """MTK for water, with the intervals that a bilayer gets by default at this time step."""
+
+    def build(system, T, P, dt):
+        lipids = models.coarse_grained_bilayer().system
+        program = MTKIntegrator(lipids, T, P, timestep, cell="semi-isotropic").program
+        waits = program.roles.thermostat_interval
+        intervals = {
+            "barostat_interval": program.period,
+            "thermostat_interval": waits.longest if waits else 1,
+        }
+        return MTKIntegrator(system, T, P, dt, cell="semi-isotropic", **intervals)
+
+    return build
+
+
+BUILDERS = contestants.CONTESTANTS | {
+    f"MTK, a membrane at {fs} fs": like_a_membrane(fs / 1000) for fs in (4, 20, 30)
+}
+CONTESTANTS = [name for name in BUILDERS if name != SHIFTED_PEER]
 
 
 def simulation_of(name, system, pressure, dt):
-    integrator = contestants.CONTESTANTS[name](system, 300, pressure, dt)
+    integrator = BUILDERS[name](system, 300, pressure, dt)
     contestants.seed(system, integrator)
     platform = openmm.Platform.getPlatformByName("OpenCL")
     return app.Simulation(app.Topology(), system, integrator, platform, {"Precision": "mixed"})
