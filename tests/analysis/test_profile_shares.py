@@ -68,7 +68,8 @@ def lateral_pressure(system, x, box, **parameters):
         context.setParameter(name, value)
     centres, count = centres_of(system, x)
     slope = 0
-    for strain in (-1e-6, 1e-6):
+    # The shifted energy has a kink at the cutoff, which a larger strain carries pairs across.
+    for strain in (-1e-7, 1e-7):
         change = strain * np.array([1, 1, 0])
         context.setPeriodicBoxVectors(*box * (1 + change))
         context.setPositions(x + change * centres)
