@@ -20,6 +20,12 @@ def is_gpu(platform: openmm.Context | str | None) -> bool:
     return platform not in ("Reference", "CPU")
 
 
+def is_single_precision(context: openmm.Context) -> bool:
+    """Whether a GPU keeps its positions, and adds up its energies, in 32 bits."""
+    platform = context.getPlatform()
+    return is_gpu(context) and platform.getPropertyValue(context, "Precision") == "single"
+
+
 def only(group: int | None) -> Groups:
     """One force group as a set; None still stands for all."""
     return None if group is None else frozenset({group})

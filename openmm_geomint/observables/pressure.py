@@ -19,6 +19,7 @@ from openmm_geomint.box.lattice import HOW_TO_TILT, tiltable
 from openmm_geomint.box.model_check import check_models
 from openmm_geomint.box.reading import (
     is_gpu,
+    is_single_precision,
     read_positions,
     read_velocities,
     read_volume,
@@ -172,7 +173,9 @@ def _virials(
             context, facts, bodies, applied=applied_groups(context), correction=correction
         )
         stack.callback(cell.undo)
-        if unstrained is None or not keeps_basis(cell.box, _ONE_SIDED_STEP):
+        # Over the shorter step, single precision's rounding would outweigh a large box's noise.
+        can_take_sides = keeps_basis(cell.box, _ONE_SIDED_STEP) and not is_single_precision(context)
+        if unstrained is None or not can_take_sides:
             stencil = VirialStencil(bodies, tuple(strains), DEFAULT_STRAIN_STEP)
             return cell.virials(stencil, None, with_forces)
         side = int(np.random.default_rng(abs(context.getStepCount())).choice([-1, 1]))

@@ -9,7 +9,13 @@ from openmm_geomint.algebra.builder import BAROSTAT_OFF
 from openmm_geomint.algebra.expressions import RANDOM, evaluate, is_force, names
 from openmm_geomint.algebra.variables import Group
 from openmm_geomint.box.checks import check_for_barostat
-from openmm_geomint.box.reading import is_gpu, read_positions, read_timestep, read_velocities
+from openmm_geomint.box.reading import (
+    is_gpu,
+    is_single_precision,
+    read_positions,
+    read_timestep,
+    read_velocities,
+)
 from openmm_geomint.box.rounding import check_rounding
 from openmm_geomint.compiler.emit import PREFIX
 from openmm_geomint.compiler.program import Program
@@ -96,11 +102,8 @@ def _check_heating(context: openmm.Context, program: Program, store: Store, kT: 
     RATTLE takes velocities from differences of positions, and so heats by their rounding errors.
     """
     facts = program.facts
-    platform = context.getPlatform()
     moves_box = "pressure" in store or facts.barostats
-    if program.inner or not (moves_box and facts.constrained and is_gpu(context)):
-        return
-    if platform.getPropertyValue(context, "Precision") != "single":
+    if program.inner or not (moves_box and facts.constrained and is_single_precision(context)):
         return
     dt = read_timestep(context.getIntegrator())
     spacing = np.spacing(np.abs(read_positions(context)).astype(np.float32)).astype(float)

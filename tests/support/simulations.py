@@ -1,16 +1,15 @@
 """Simulations, for the reporters."""
 
-import openmm
 from openmm import app
 
 from openmm_geomint.models import Model
+from support.contexts import find_platform
 from support.schemes import TOY_POSITIONS, toy
 
 
-def simulate(system, integrator, positions, temperature=300, platform="Reference"):
+def simulate(system, integrator, positions, temperature=300, platform="Reference", **options):
     topology = Model(system, positions, temperature, None).topology
-    chosen = openmm.Platform.getPlatformByName(platform)
-    simulation = app.Simulation(topology, system, integrator, chosen)
+    simulation = app.Simulation(topology, system, integrator, find_platform(platform), options)
     simulation.context.setPositions(positions)
     simulation.context.applyConstraints(1e-10)
     simulation.context.setVelocitiesToTemperature(temperature, 1)
