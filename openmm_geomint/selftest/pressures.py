@@ -3,6 +3,7 @@
 import csv
 import io
 from collections.abc import Iterator
+from statistics import fmean
 
 import numpy as np
 import openmm
@@ -21,6 +22,8 @@ from openmm_geomint.selftest.timing import warm_simulation
 _STATES = 4
 # In bar. A bias of this size is 0.1% of water's density.
 _MOST_BIAS = 20
+# A row's one-sided differences are off by some 20 bar either way, so several are averaged.
+_ROWS = 16
 # In one element of the tensor of the small box, where a bar is a twelfth as much energy.
 _MOST_TENSOR_ERROR = 50
 
@@ -56,30 +59,37 @@ def precisions(device: Device, plan: Plan) -> Iterator[bool]:
 def tensor(device: Device, plan: Plan) -> Iterator[bool]:
     tables.heading(
         "The logged pressure tensor",
-        "The largest difference of an element from the CPU platform's, in a rectangular box of "
-        f"water under MTK. The limit is {_MOST_TENSOR_ERROR} bar.",
+        f"The largest difference of an element from the CPU platform's, in the mean of {_ROWS} "
+        f"rows for a rectangular box of water under MTK. The limit is {_MOST_TENSOR_ERROR} bar.",
         ["bar", ""],
     )
     try:
-        logged, state = _logged_tensor(device, plan)
+        logged, states = _logged_tensor(device, plan)
     except GpuOccupiedError as error:
         tables.row(f"not run: {error}")
         return
     context = _langevin_run(_cpu(), systems.water(plan.small), "").context
-    context.setState(state)
-    exact = compute_pressure_tensor(context).value_in_unit(unit.bar)
+    tensors = []
+    for state in states:
+        context.setState(state)
+        tensors.append(compute_pressure_tensor(context).value_in_unit(unit.bar))
+    exact = np.mean(tensors, axis=0)
     worst = max(abs(value - _element(exact, name)) for name, value in logged.items())
     yield tables.judged(worst < _MOST_TENSOR_ERROR, f"{worst:.1f}")
 
 
-def _logged_tensor(device: Device, plan: Plan) -> tuple[dict[str, float], openmm.State]:
+def _logged_tensor(device: Device, plan: Plan) -> tuple[dict[str, float], list[openmm.State]]:
+    """The mean of each element over the rows, and the State of each row."""
     simulation = warm_simulation(device, plan, systems.water(plan.small), "MTK")
     log = io.StringIO()
     simulation.reporters.append(LogReporter(log, 1, pressure="tensor"))
-    simulation.step(2)
-    *_, last = csv.DictReader(log.getvalue().removeprefix("#").splitlines())
-    logged = {axes: float(last[column]) for axes, column in columns.TENSOR.items()}
-    return logged, simulation.context.getState(positions=True, velocities=True)
+    states = []
+    for _ in range(_ROWS):
+        simulation.step(1)
+        states.append(simulation.context.getState(positions=True, velocities=True))
+    rows = list(csv.DictReader(log.getvalue().removeprefix("#").splitlines()))
+    means = {axes: fmean(float(row[name]) for row in rows) for axes, name in columns.TENSOR.items()}
+    return means, states
 
 
 def _element(matrix: Array, axes: str) -> float:
