@@ -60,8 +60,8 @@ def state_point(density):
 def measure(result):
     """The density and the potential energy of an atom, each with its error."""
     units = models.lennard_jones_fluid().units
-    volumes = result.samples["volume"] / units.volume
-    density = analysis.estimate(lambda v: PARTICLES / v.mean(), volumes)
+    volume = analysis.mean(result.samples["volume"] / units.volume / PARTICLES)
+    density = analysis.Estimate(1 / volume.value, volume.error / volume.value**2)
     energy = analysis.mean(result.samples["potential_energy"] / units.energy / PARTICLES)
     return density, energy
 

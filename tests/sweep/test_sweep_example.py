@@ -17,7 +17,8 @@ def test_without_teqp_it_names_the_install_command():
 @pytest.mark.slow
 def test_the_isotherm_follows_the_equation_of_state_and_is_not_run_twice(tmp_path):
     def example():
-        command = [sys.executable, EXAMPLE, "--quick", "--output", tmp_path]
+        # The gas's volume forgets slowly, and its bar must be under 2.5%.
+        command = [sys.executable, EXAMPLE, "--quick", "--steps", "30000", "--output", tmp_path]
         result = subprocess.run(command, capture_output=True, encoding="utf-8", errors="replace")
         assert result.returncode == 0, result.stderr
         return result
