@@ -57,18 +57,28 @@ def test_a_thermostat_that_counts_three_degrees_of_freedom_too_many_is_rejected(
     assert abs(check.figures["mean"] - 48 / 45) < 4 * check.figures["mean error"]
 
 
-@pytest.mark.slow
-def test_a_momentum_that_stays_zero_is_found_though_the_integrator_counts_it():
+def without_momentum(build):
     system, start = soft_fluid(remove_momentum=False)
-    integrator = GeometricIntegrator(system, STEP, thermostat=nose_hoover())
-    context = context_for(system, integrator, start, TEMPERATURE)
+    context = context_for(system, build(system), start, TEMPERATURE)
     v = velocities(context)
     context.setVelocities(v - np.average(v, axis=0, weights=masses(system)))
-    print(verdict := verify(context, steps=6000, checks=["kinetic"]))
-    figures = verdict.checks["kinetic"].figures
-    assert (verdict.status, figures["degrees of freedom"]) == ("fail", 45)
-    assert abs(figures["mean"] - 48 / 45) < 4 * figures["mean error"]
-    assert "CMMotionRemover" in verdict.notes[0]
+    return context
+
+
+@pytest.mark.extended
+def test_a_momentum_that_stays_zero_is_found_though_the_integrator_counts_it():
+    context = without_momentum(lambda _: openmm.NoseHooverIntegrator(TEMPERATURE, 3, STEP))
+    check = one_check(context, "kinetic", 20_000)
+    assert (check.status, check.figures["degrees of freedom"]) == ("fail", 45)
+    assert abs(check.figures["mean"] - 48 / 45) < 4 * check.figures["mean error"]
+    assert "CMMotionRemover" in check.summary
+
+
+def test_a_run_that_our_integrator_refuses_fails_with_the_cure():
+    context = without_momentum(lambda s: GeometricIntegrator(s, STEP, thermostat=nose_hoover()))
+    check = one_check(context, "kinetic", 6000)
+    assert check.status == "fail"
+    assert "CMMotionRemover" in check.summary
 
 
 @pytest.mark.slow
@@ -148,9 +158,7 @@ def test_openmms_langevin_and_monte_carlo_pass():
     # Softer spheres would let a trial move take the box below twice the cutoff.
     context = npt_monte_carlo(pressure=400, height=150, step=0.02)
     print(verdict := verify(context, steps=60_000))
-    assert [check.status for check in verdict.checks.values()] == ["not applicable"] * 4 + [
-        "pass"
-    ] * 3
+    assert [c.status for c in verdict.checks.values()] == ["not applicable"] * 4 + ["pass"] * 4
 
 
 @pytest.mark.slow
@@ -182,7 +190,7 @@ def rescaling(system):
 @pytest.mark.parametrize(("build", "steps"), [(langevin_piston, 40_000), (rescaling, 100_000)])
 def test_stochastic_schemes_pass_all_that_applies(build, steps):
     print(verdict := verify(started(build), steps=steps))
-    assert [c.status for c in verdict.checks.values()] == ["not applicable"] * 3 + ["pass"] * 4
+    assert [c.status for c in verdict.checks.values()] == ["not applicable"] * 3 + ["pass"] * 5
 
 
 @pytest.mark.parametrize("build", [langevin_piston, rescaling])
