@@ -114,12 +114,12 @@ def _redraw(context: openmm.Context, compiled: Compiled, keep_momentum: bool = T
     old = read_velocities(context)
     generator = np.random.default_rng([int(store[REDRAW_SEED]), int(store[REDRAWS_LEFT]) + 1])
     new = generator.normal(size=old.shape) * np.sqrt(store["kT"] * facts.mobilities)
-    if (keep_momentum or facts.removes_momentum) and not facts.frozen.any():
-        drift = np.average(old - new, axis=0, weights=facts.masses)
-        new += np.where(facts.mobilities > 0, drift, 0)
     new = _projected(context, facts, new)
     if facts.dimensions == 3 and facts.degrees_of_freedom >= _FEWEST_TO_JUDGE:
         new = _shared_out(facts, read_positions(context), new, store["kT"])
+    if facts.removes_momentum or (keep_momentum and not facts.frozen.any()):
+        drift = np.average(old - new, axis=0, weights=facts.masses)
+        new += np.where(facts.mobilities > 0, drift, 0)
     context.setVelocities(new)
     before = kinetic_energies(program, store, old).sum()
     store[WARM_UP_HEAT] += kinetic_energies(program, store, new).sum() - before
