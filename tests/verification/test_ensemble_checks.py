@@ -187,7 +187,7 @@ def rescaling(system):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("build", "steps"), [(langevin_piston, 40_000), (rescaling, 100_000)])
+@pytest.mark.parametrize(("build", "steps"), [(langevin_piston, 40_000), (rescaling, 200_000)])
 def test_stochastic_schemes_pass_all_that_applies(build, steps):
     print(verdict := verify(started(build), steps=steps))
     assert [c.status for c in verdict.checks.values()] == ["not applicable"] * 3 + ["pass"] * 5
