@@ -39,7 +39,7 @@ def like_a_membrane(timestep):
 
 
 BUILDERS = contestants.CONTESTANTS | {
-    f"MTK, a membrane at {fs} fs": like_a_membrane(fs / 1000) for fs in (4, 20, 30)
+    f"MTK, a membrane at {fs} fs": like_a_membrane(fs / 1000) for fs in (4, 20)
 }
 CONTESTANTS = [name for name in BUILDERS if name != SHIFTED_PEER]
 

@@ -16,6 +16,8 @@ BATH_STEPS = "_bath_steps"
 
 # Each is odd, so that the thermostat can act in the middle step.
 THERMOSTAT_INTERVALS = (25, 15, 5, 1)
+# A long step lengthens a thermostat's default time to this many, so that it need not act in each.
+LEAST_THERMOSTAT_STEPS = 5
 # Friction that acts once in the time t makes diffusion too fast by (gamma t)^2/12: here by 0.5%.
 MOST_DAMPING = 0.25
 

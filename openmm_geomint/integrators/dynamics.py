@@ -1,13 +1,19 @@
 """Puts a thermostat, a barostat and RESPA levels together."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from openmm_geomint.algebra.builder import Builder, Time
 from openmm_geomint.algebra.combinators import MOST_INTERVAL, Composite, Stride, require_propagator
-from openmm_geomint.algebra.pacing import REDRAWS_LEFT, THERMOSTAT_INTERVALS, UNEXAMINED
+from openmm_geomint.algebra.pacing import (
+    LEAST_THERMOSTAT_STEPS,
+    REDRAWS_LEFT,
+    THERMOSTAT_INTERVALS,
+    UNEXAMINED,
+)
 from openmm_geomint.algebra.propagator import Propagator
 from openmm_geomint.algebra.respa import as_pairs, read_levels
 from openmm_geomint.barostats.base import Barostat
@@ -16,9 +22,12 @@ from openmm_geomint.inputs.quantities import choice, count
 from openmm_geomint.thermostats.base import Thermostat, WholeStepThermostat
 from openmm_geomint.thermostats.groups import Groups
 from openmm_geomint.thermostats.placement import POSITIONS, Particles
+from openmm_geomint.thermostats.timed import Timed
 
 # A thermostat's stride doubles the program, which more levels than these make large already.
 _MOST_STRIDED_LEVELS = 3
+# In ps. A longer step is likely a mistake of units, which the usual time constant refuses.
+_LONGEST_COARSE_STEP = 0.05
 
 
 def require_barostat(barostat: object) -> Barostat | None:
@@ -28,6 +37,18 @@ def require_barostat(barostat: object) -> Barostat | None:
         "barostat must be an MTKBarostat, a LangevinPiston, another Barostat or None, "
         f"but got {barostat!r}."
     )
+
+
+def _able_to_wait(thermostat: Any, time: float) -> Any:
+    """This thermostat, with a default time constant that is shorter than `time` raised to it."""
+    if isinstance(thermostat, Groups):
+        members = [_able_to_wait(member, time) for member in thermostat.thermostats]
+        return replace(thermostat, thermostats=members)
+    if not (isinstance(thermostat, Timed) and isinstance(thermostat, Thermostat)):
+        return thermostat
+    if thermostat.time is None and 0 < 1.001 * thermostat.longest_wait < time:
+        return replace(thermostat, time=time)
+    return thermostat
 
 
 @dataclass
@@ -54,7 +75,22 @@ class Dynamics(Composite):
         self.respa = as_pairs(read_levels(self.respa))
         self.thermostat_interval = self._checked_interval()
 
-    def default_interval(self, timestep: float) -> int:
+    def with_defaults(self, timestep: float) -> "Dynamics":
+        """With the thermostat's default interval, and a default time that lets it wait so long."""
+        scheme = self
+        if (
+            self.barostat
+            and self.barostat.chooses_stride
+            and timestep < 1.001 * _LONGEST_COARSE_STEP
+        ):
+            slower = _able_to_wait(self.thermostat, LEAST_THERMOSTAT_STEPS * timestep)
+            candidate = replace(self, thermostat=slower)
+            if candidate._default_interval(timestep) > 1:
+                scheme = candidate
+        interval = scheme._default_interval(timestep)
+        return replace(scheme, thermostat_interval=interval, automatic=True)
+
+    def _default_interval(self, timestep: float) -> int:
         """The longest that suits the thermostat. The barostat's stride may shorten it."""
         if not isinstance(self.thermostat, Thermostat | Groups):
             return 1

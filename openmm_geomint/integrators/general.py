@@ -79,9 +79,8 @@ class GeometricIntegrator(SchemeIntegrator):
         if isinstance(barostat, Barostat) and isinstance(system, openmm.System):
             barostat = barostat.following(system)
         scheme = rebuilt(Dynamics(thermostat, barostat, respa, thermostat_position, bias_group))
-        automatic = thermostat_interval is None
         if thermostat_interval is None:
-            step_size = positive("timestep", timestep, unit.picosecond)
-            thermostat_interval = scheme.default_interval(step_size)
-        scheme = replace(scheme, thermostat_interval=thermostat_interval, automatic=automatic)
+            scheme = scheme.with_defaults(positive("timestep", timestep, unit.picosecond))
+        else:
+            scheme = replace(scheme, thermostat_interval=thermostat_interval)
         super().__init__(system, scheme, timestep, dimensions=dimensions)

@@ -117,7 +117,8 @@ class MTKIntegrator(GeometricIntegrator):
     timestep
         The time step (ps). With `respa`, it is the outermost one.
     thermostat_time
-        The thermostat's time constant tau (ps). The default is 0.1 ps.
+        The thermostat's time constant tau (ps). The default is 0.1 ps, or five steps if the
+        default intervals are used with a step of 20 to 50 fs.
     thermostat_masses
         The masses Q1, Q2, ... of the chain's links (kJ/mol ps^2), instead of `thermostat_time`.
     thermostat_position

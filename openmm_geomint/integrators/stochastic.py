@@ -96,7 +96,7 @@ class StochasticRescalingIntegrator(GeometricIntegrator):
     pressure
         The target pressure (bar), or None for constant volume.
     thermostat_time
-        The time in which the kinetic energy relaxes (ps). The default is 0.1 ps.
+        The time in which the kinetic energy relaxes (ps). The default is `MTKIntegrator`'s.
     compressibility
         It sets the volume's rate of relaxation, and not the ensemble (1/bar). By default it is
         water's, or more if the material is measured to be softer.

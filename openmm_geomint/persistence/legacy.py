@@ -5,6 +5,7 @@ added bookkeeping, and the number of scratch variables depends on the compiler.
 """
 
 import importlib
+import json
 import math
 import re
 import sys
@@ -144,7 +145,8 @@ def hidden_groups(bare: openmm.CustomIntegrator) -> int | None:
 
 def settings_with_earlier_defaults(settings: str, version: int) -> set[str]:
     """What a state point's integrator may have had in format 2 or 3, from the same script."""
-    texts = {_spelt_out(settings, interval) for interval in (20, 50, 90)}
+    texts = {settings, _with_usual_thermostat_time(settings)}
+    texts = {_spelt_out(text, interval) for text in texts for interval in (20, 50, 90)}
     texts = {earlier for text in texts for earlier in _with_fixed_thermostat_interval(text)}
     if version == 2:
         return {_with_intervals(text, n, k) for text in texts for n in (20, 25) for k in (1, 5)}
@@ -223,6 +225,15 @@ def _spelt_out(settings: str, interval: int) -> str:
     for name, value in defaults.items():
         settings = settings.replace(f'"{name}": null', f'"{name}": {value}')
     return settings
+
+
+def _with_usual_thermostat_time(settings: str) -> str:
+    """Up to format 3, a long time step did not lengthen the thermostat's default time."""
+    if '"automatic": true' not in settings:
+        return settings
+    _, _, (timestep, *_), _ = json.loads(settings)
+    lengthened = re.escape(repr(pacing.LEAST_THERMOSTAT_STEPS * timestep))
+    return re.sub(rf'("atoms": [^"]*"time": ){lengthened}\b', r"\1null", settings)
 
 
 def _with_fixed_thermostat_interval(settings: str) -> set[str]:

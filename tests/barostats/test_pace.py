@@ -323,12 +323,45 @@ def test_the_bodies_and_the_long_stride_suit_the_system(system, bodies, stride):
 
 @pytest.mark.parametrize(
     ("beads", "timestep", "interval"),
-    [(12, 0.002, 25), (3, 0.002, 15), (12, 0.02, 5), (3, 0.02, 5), (12, 0.03, 1)],
+    [(12, 0.002, 25), (3, 0.002, 15), (12, 0.02, 5), (3, 0.02, 5), (12, 0.03, 5), (3, 0.04, 5)],
 )
 def test_the_thermostat_acts_as_seldom_as_its_time_and_that_stride_allow(beads, timestep, interval):
     integrator = g.MTKIntegrator(chains(beads), T, 1, timestep, cell="semi-isotropic")
     waits = integrator.program.roles.thermostat_interval
     assert (waits.longest if waits else 1) == interval
+
+
+@pytest.mark.parametrize(
+    ("options", "time"),
+    [
+        ({}, 0.15),
+        ({"thermostat_time": 0.1}, 0.1),
+        ({"thermostat_interval": 1}, 0.1),
+        ({"barostat_interval": 10}, 0.1),
+    ],
+)
+def test_a_long_step_lengthens_only_a_default_time_of_the_thermostat(options, time):
+    system = chains(12)
+    integrator = g.MTKIntegrator(system, T, 1, 0.03, **options)
+    context = context_for(system, integrator, np.outer(range(36), [0.47, 0, 0]))
+    at_rest = conserved(integrator)
+    integrator.set_variable("p_eta2", 1)
+    assert conserved(integrator) - at_rest == pytest.approx(1 / (2 * K_B * T * time**2))
+    del context
+
+
+def test_a_long_step_lets_each_group_wait():
+    halves = range(18), range(18, 36)
+    groups = [g.NoseHooverChain(T, atoms=halves[0]), g.StochasticRescaling(T, atoms=halves[1])]
+    integrator = g.GeometricIntegrator(
+        chains(12), 0.03, thermostat=groups, barostat=g.MTKBarostat(1)
+    )
+    assert integrator.program.roles.thermostat_interval.longest == 5
+
+
+def test_a_step_in_the_wrong_unit_is_still_refused():
+    with pytest.raises(ValueError, match="time step.s unit"):
+        g.MTKIntegrator(chains(12), T, 1, 2)
 
 
 def test_clusters_keep_their_constraints():

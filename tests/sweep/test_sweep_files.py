@@ -72,6 +72,20 @@ def test_later_formats_resume_under_the_present_defaults_and_no_others(version, 
     assert list(volumes[:2]) == list(plain(earlier.samples["volume"])) and volumes[-1] != volumes[1]
 
 
+@pytest.mark.filterwarnings("ignore:.*went on from its State")
+def test_a_point_with_a_long_step_resumes_though_the_thermostats_default_time_is_longer(tmp_path):
+    def point(**options):
+        system = toy(constrained=True)
+        integrator = MTKIntegrator(system, 250, 60, 0.025, **options)
+        return StatePoint(system, integrator, TOY_POSITIONS, name="long-step")
+
+    shutil.copy(FIXTURE.parents[1] / "state-point-3" / "long-step.npz", tmp_path)
+    with pytest.raises(ValueError, match="different integrator"):
+        run([point(thermostat_time=0.5)], tmp_path, steps=60, interval=20)
+    (result,) = run([point()], tmp_path, steps=60, interval=20)
+    assert len(result.samples["volume"]) == 3
+
+
 def test_a_point_whose_barostat_felt_the_jump_at_a_plain_cutoff_opens_and_is_not_resumed(tmp_path):
     path = shutil.copy(FIXTURE.parents[1] / "state-point-3" / "plain-cutoff.npz", tmp_path)
     with pytest.raises(ValueError, match="felt the jump"):
