@@ -360,7 +360,7 @@ def test_a_long_step_lets_each_group_wait():
 
 
 def test_a_step_in_the_wrong_unit_is_still_refused():
-    with pytest.raises(ValueError, match="time step.s unit"):
+    with pytest.raises(ValueError, match="time step's unit"):
         g.MTKIntegrator(chains(12), T, 1, 2)
 
 
