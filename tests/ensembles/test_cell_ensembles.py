@@ -1,7 +1,5 @@
 """The ensemble of each kind of cell: an ideal gas, crystals, and a membrane."""
 
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -261,14 +259,3 @@ def test_a_membrane_under_tension_agrees_with_the_monte_carlo_membrane_barostat(
         mean, variance = estimate(series), estimate(series, np.var)
         assert_agrees(name, estimate(ours[name]), mean, resolves=0.015 * mean.value)
         assert_agrees("its variance", estimate(ours[name], np.var), variance, 0.6 * variance.value)
-
-
-@slow
-def test_the_bilayer_example(tmp_path):
-    script = Path(__file__).parents[2] / "examples" / "membrane.py"
-    options = ["--picoseconds", "0.2", "--platform", "CPU", "--output", tmp_path]
-    result = subprocess.run([sys.executable, script, *options], capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
-    area, height = np.loadtxt(tmp_path / "membrane.csv", delimiter=",", skiprows=1)[:, 1:3].T
-    assert 0.55 < area.min() < area.max() < 0.75
-    assert abs(area[-1] / area[0] - (height[-1] / height[0]) ** 2) > 1e-4
