@@ -68,7 +68,7 @@ def test_density_and_compressibility_agree_with_monte_carlo_barostat(name, monte
     integrator = NPT[name](system)
     integrator.setRandomNumberSeed(1)
     # Under friction the volume relaxes more slowly, so its variance takes longer to resolve.
-    picoseconds = {"langevin-piston": 1000, "rescaling": 2000}.get(name, 500)
+    picoseconds = {"mtk": 500, "rescaling": 2000}.get(name, 1000)
     found, peer = run(system, start, integrator, volume, picoseconds), monte_carlo_volumes
     grams = masses(system).sum() / 602.214076
 
