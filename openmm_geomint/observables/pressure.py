@@ -173,9 +173,12 @@ def _virials(
             context, facts, bodies, applied=applied_groups(context), correction=correction
         )
         stack.callback(cell.undo)
-        # Over the shorter step, single precision's rounding would outweigh a large box's noise.
-        can_take_sides = keeps_basis(cell.box, _ONE_SIDED_STEP) and not is_single_precision(context)
-        if unstrained is None or not can_take_sides:
+        if (
+            unstrained is None
+            or not keeps_basis(cell.box, _ONE_SIDED_STEP)
+            # Over the shorter step, its rounding would outweigh a large box's noise.
+            or is_single_precision(context)
+        ):
             stencil = VirialStencil(bodies, tuple(strains), DEFAULT_STRAIN_STEP)
             return cell.virials(stencil, None, with_forces)
         side = int(np.random.default_rng(abs(context.getStepCount())).choice([-1, 1]))
